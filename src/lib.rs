@@ -1,0 +1,9 @@
+//! The internals of the `stripewise` program, exposed for its own tests and benchmarks.
+//!
+//! Nothing here is a stable interface: the commands, the config file, the JSON output and the
+//! on-disk format are. `docs/architecture.md` describes the layers.
+#![doc(hidden)]
+
+pub mod base;
+
+pub mod member;

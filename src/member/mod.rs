@@ -1,0 +1,51 @@
+//! What an array is made of: files, block devices, remote NBD exports and simulated disks.
+
+use std::io;
+use std::pin::Pin;
+
+use bytes::Bytes;
+
+/// An operation that is already under way.
+///
+/// It was queued by the call that returned it, and runs to its end whether or not it is polled
+/// or dropped. Awaiting several in turn therefore runs them side by side.
+pub type Op<T> = Pin<Box<dyn Future<Output = io::Result<T>>>>;
+
+/// What is known about a member once it is open.
+#[derive(Clone, Debug, Default)]
+pub struct MemberInfo {
+    /// The path or URI that names it.
+    pub path: String,
+    /// Equal for two paths that lead to the same file, device or export.
+    pub identity: String,
+    pub size: u64,
+    pub rotational: bool,
+    /// How its I/O is done, such as `io_uring, O_DIRECT`.
+    pub backend: String,
+}
+
+/// A disk, used from the one thread that opened it.
+///
+/// Arrays send offsets and lengths that are multiples of 4 KiB. The error's kind tells them what
+/// to do: `StorageFull` and `QuotaExceeded` mean try again later; `UnexpectedEof` (too short) and
+/// `NotConnected` (vanished) mean that the member is gone; any other concerns that range alone.
+pub trait Member {
+    fn info(&self) -> &MemberInfo;
+
+    /// Reads exactly `len` bytes.
+    fn read(&self, offset: u64, len: usize) -> Op<Bytes>;
+
+    /// Writes all of the parts, one after another, however many and wherever in memory.
+    fn write(&self, offset: u64, parts: Vec<Bytes>) -> Op<()>;
+
+    /// Makes durable every write that completed before this call.
+    fn flush(&self) -> Op<()>;
+
+    /// Gives space back where the member can. The range's contents become unspecified.
+    fn discard(&self, offset: u64, len: u64) -> Op<()>;
+
+    /// Fails if the member has shrunk or vanished in a way that writes would not notice.
+    fn verify(&self) -> io::Result<()> {
+        Ok(())
+    }
+}
