@@ -7,3 +7,4 @@
 pub mod base;
 
 pub mod member;
+pub mod raid;

@@ -1,0 +1,3 @@
+//! Layouts, plans and parity. Nothing here does I/O.
+
+pub mod parity;
