@@ -7,4 +7,5 @@
 pub mod base;
 
 pub mod member;
+pub mod nbd;
 pub mod raid;

@@ -1,5 +1,7 @@
 //! What an array is made of: files, block devices, remote NBD exports and simulated disks.
 
+pub mod remote;
+
 use std::io;
 use std::pin::Pin;
 

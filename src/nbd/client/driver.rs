@@ -1,0 +1,238 @@
+//! The task that owns a client's connection.
+
+use std::future::poll_fn;
+use std::io::{self, ErrorKind};
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::Bytes;
+use rustc_hash::FxHashMap;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::{Instant, Sleep, sleep, timeout};
+
+use super::history::{History, Mark};
+use super::{Offer, Patience, handshake};
+use crate::base::BLOCK;
+use crate::nbd::inbox::{Inbox, Payload};
+use crate::nbd::outbox::{Head, Outbox};
+use crate::nbd::stream::Stream;
+use crate::nbd::wire::{Request, SimpleReply, command, errno};
+use crate::nbd::{Uri, violation};
+
+const RETRY_PAUSE: Duration = Duration::from_millis(100);
+/// Connections in a row that may die without answering a request.
+const MAX_FRUITLESS: u32 = 2;
+
+pub struct Job {
+    pub request: Request,
+    pub payload: Vec<Bytes>,
+    pub done: oneshot::Sender<io::Result<Bytes>>,
+}
+
+/// A request that awaits its reply.
+struct Pending {
+    request: Request,
+    mark: Mark,
+    done: oneshot::Sender<io::Result<Bytes>>,
+}
+
+/// What lasts as long as one connection.
+struct Link {
+    stream: Stream,
+    inbox: Inbox<{ SimpleReply::LEN }>,
+    outbox: Outbox,
+    /// The read whose data is arriving.
+    reading: Option<(u64, Payload)>,
+    /// When the server last showed life, or was first given something to do.
+    heard: Instant,
+    alarm: Pin<Box<Sleep>>,
+}
+
+pub struct Driver {
+    uri: Uri,
+    offer: Offer,
+    patience: Patience,
+    jobs: mpsc::UnboundedReceiver<Job>,
+    pending: FxHashMap<u64, Pending>,
+    next_cookie: u64,
+    history: History,
+    fruitless: u32,
+}
+
+impl Driver {
+    pub fn new(
+        uri: Uri,
+        offer: Offer,
+        patience: Patience,
+        jobs: mpsc::UnboundedReceiver<Job>,
+    ) -> Self {
+        let (pending, history) = Default::default();
+        Self { uri, offer, patience, jobs, pending, next_cookie: 0, history, fruitless: 0 }
+    }
+
+    /// Runs until the client is dropped or the connection is lost for good.
+    pub async fn run(mut self, mut stream: Stream) {
+        let mut first = None;
+        let why = loop {
+            let Err(error) = self.converse(stream, first.take()).await else { return };
+            self.fruitless += 1;
+            if !self.history.is_settled() {
+                break format!("{error}, with writes unflushed");
+            }
+            if self.fruitless > MAX_FRUITLESS || error.kind() == ErrorKind::TimedOut {
+                break error.to_string();
+            }
+            // An idle member can wait for its server for as long as nothing is asked of it.
+            if self.pending.is_empty() {
+                let Some(job) = self.jobs.recv().await else { return };
+                first = Some(job);
+            }
+            stream = match self.reconnect().await {
+                Ok(stream) => stream,
+                Err(error) => break error.to_string(),
+            };
+            tracing::info!(uri = %self.uri, "reconnected to the NBD server");
+        };
+        // Before any request fails, so that its owner finds the client disconnected.
+        self.jobs.close();
+        tracing::warn!(uri = %self.uri, "lost the NBD server: {why}");
+    }
+
+    async fn converse(&mut self, stream: Stream, first: Option<Job>) -> io::Result<()> {
+        let mut link = Link {
+            stream,
+            inbox: Inbox::new(),
+            outbox: Outbox::default(),
+            reading: None,
+            heard: Instant::now(),
+            alarm: Box::pin(sleep(self.patience.silence)),
+        };
+        // What an earlier connection left unanswered changes nothing, and has no payload.
+        for pending in self.pending.values() {
+            link.outbox.push(Head::from_slice(&pending.request.encode()), []);
+        }
+        if let Some(job) = first {
+            self.enqueue(&mut link, job);
+        }
+        poll_fn(|cx| self.poll_link(cx, &mut link)).await?;
+        let goodbye = async {
+            let request = Request { command: command::DISCONNECT, ..Request::default() };
+            link.stream.send(&request.encode()).await?;
+            link.stream.io().shutdown().await
+        };
+        let _ = timeout(self.patience.connect, goodbye).await;
+        Ok(())
+    }
+
+    fn enqueue(&mut self, link: &mut Link, Job { mut request, payload, done }: Job) {
+        request.cookie = self.next_cookie;
+        self.next_cookie += 1;
+        let mark = self.history.sent(&request, &payload);
+        link.outbox.push(Head::from_slice(&request.encode()), payload);
+        self.pending.insert(request.cookie, Pending { request, mark, done });
+    }
+
+    /// Ready once the client is dropped and its requests are answered.
+    fn poll_link(&mut self, cx: &mut Context<'_>, link: &mut Link) -> Poll<io::Result<()>> {
+        let (received, was_idle) = (link.inbox.received, self.pending.is_empty());
+        // Replies come first: a hang-up must be seen before a new write is put at risk.
+        while self.poll_reply(cx, link)?.is_ready() {}
+        let heard = link.inbox.received != received;
+        let dropped = loop {
+            match self.jobs.poll_recv(cx) {
+                Poll::Ready(Some(job)) => self.enqueue(link, job),
+                Poll::Ready(None) => break true,
+                Poll::Pending => break false,
+            }
+        };
+        let _ = link.outbox.poll_send(cx, &mut link.stream)?;
+        if self.pending.is_empty() {
+            return if dropped { Poll::Ready(Ok(())) } else { Poll::Pending };
+        }
+        if heard || was_idle {
+            link.heard = Instant::now();
+        }
+        loop {
+            ready!(link.alarm.as_mut().poll(cx));
+            let deadline = link.heard + self.patience.silence;
+            if deadline <= Instant::now() {
+                let reason = format!("it was silent for {:?}", self.patience.silence);
+                return Poll::Ready(Err(io::Error::new(ErrorKind::TimedOut, reason)));
+            }
+            link.alarm.as_mut().reset(deadline);
+        }
+    }
+
+    /// Takes in a reply's header, or its data.
+    fn poll_reply(&mut self, cx: &mut Context<'_>, link: &mut Link) -> Poll<io::Result<()>> {
+        if let Some((_, payload)) = &mut link.reading {
+            ready!(link.inbox.poll_payload(cx, &mut link.stream, payload))?;
+        }
+        if let Some((cookie, payload)) = link.reading.take() {
+            self.finish(cookie, Ok(payload.into_bytes()));
+        }
+        let header = ready!(link.inbox.poll_header(cx, &mut link.stream))?;
+        let SimpleReply { error, cookie } = SimpleReply::decode(&header)?;
+        let Some(Pending { request, .. }) = self.pending.get(&cookie) else {
+            return Poll::Ready(Err(violation("it answered a request that was never made")));
+        };
+        match error {
+            0 if request.command == command::READ => {
+                link.reading = Some((cookie, Payload::new(request.length as usize)));
+                return Poll::Ready(Ok(()));
+            }
+            0 => self.finish(cookie, Ok(Bytes::new())),
+            errno::ESHUTDOWN => return Poll::Ready(Err(io::Error::other("it is shutting down"))),
+            errno::EPERM | errno::EINVAL | errno::ENOSPC | errno::ENOMEM => {
+                self.finish(cookie, Err(io::Error::from_raw_os_error(error as i32)));
+            }
+            _ => self.finish(cookie, Err(io::Error::from_raw_os_error(libc::EIO))),
+        }
+        link.inbox.no_payload();
+        Poll::Ready(Ok(()))
+    }
+
+    fn finish(&mut self, cookie: u64, outcome: io::Result<Bytes>) {
+        if let Some(Pending { request, mark, done }) = self.pending.remove(&cookie) {
+            self.history.answered(&request, mark, outcome.as_deref().ok());
+            self.fruitless = 0;
+            let _ = done.send(outcome);
+        }
+    }
+
+    async fn reconnect(&self) -> io::Result<Stream> {
+        let deadline = Instant::now() + self.patience.connect;
+        let (mut stream, offer) = loop {
+            match handshake::open(&self.uri, deadline - Instant::now()).await {
+                Ok(opened) => break opened,
+                Err(error) if Instant::now() + 2 * RETRY_PAUSE >= deadline => return Err(error),
+                Err(_) => sleep(RETRY_PAUSE).await,
+            }
+        };
+        let grown = Offer { size: offer.size.max(self.offer.size), ..self.offer };
+        if offer != grown || !timeout(self.patience.connect, self.recognise(&mut stream)).await?? {
+            return Err(io::Error::other("it came back with a different export"));
+        }
+        Ok(stream)
+    }
+
+    /// Whether the export still holds the block that it was last known to.
+    async fn recognise(&self, stream: &mut Stream) -> io::Result<bool> {
+        let Some(witness) = self.history.witness else { return Ok(true) };
+        let (offset, length) = (witness.offset, BLOCK as u32);
+        stream
+            .send(
+                &Request { command: command::READ, offset, length, ..Request::default() }.encode(),
+            )
+            .await?;
+        let (mut header, mut block) = ([0; SimpleReply::LEN], vec![0; BLOCK]);
+        stream.io().read_exact(&mut header).await?;
+        if SimpleReply::decode(&header)? != (SimpleReply { error: 0, cookie: 0 }) {
+            return Ok(false);
+        }
+        stream.io().read_exact(&mut block).await?;
+        Ok(witness.matches(&block))
+    }
+}

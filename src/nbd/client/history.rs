@@ -1,0 +1,87 @@
+//! Decides whether a new connection may stand in for a lost one.
+//!
+//! A server that went away may have lost its unflushed writes, may yet carry out an unanswered
+//! write or trim after newer ones, and may come back with another disk of the same size.
+
+use bytes::Bytes;
+
+use crate::base::BLOCK;
+use crate::nbd::wire::{Request, command};
+
+/// A block whose contents are known, to be read back from the server that returns.
+#[derive(Clone, Copy)]
+pub struct Witness {
+    pub offset: u64,
+    checksum: u32,
+}
+
+impl Witness {
+    /// The first block of the data, unless a blank disk would have it too.
+    fn of(offset: u64, data: &[u8]) -> Option<Self> {
+        let block = data.get(..BLOCK).filter(|block| block.iter().any(|&byte| byte != 0))?;
+        Some(Self { offset, checksum: crc32fast::hash(block) })
+    }
+
+    pub fn matches(&self, block: &[u8]) -> bool {
+        crc32fast::hash(block) == self.checksum
+    }
+}
+
+#[derive(Default)]
+pub struct History {
+    changes_sent: u64,
+    changes_answered: u64,
+    writes_answered: u64,
+    writes_flushed: u64,
+    pub witness: Option<Witness>,
+}
+
+/// How things stood when a request was sent.
+#[derive(Clone, Copy)]
+pub struct Mark {
+    writes_answered: u64,
+    changes_answered: u64,
+}
+
+impl History {
+    pub fn sent(&mut self, request: &Request, payload: &[Bytes]) -> Mark {
+        if matches!(request.command, command::WRITE | command::TRIM) {
+            self.changes_sent += 1;
+            let end = request.offset.saturating_add(request.length.into());
+            self.witness
+                .take_if(|old| old.offset < end && request.offset < old.offset + BLOCK as u64);
+            // The newest write also tells a disk from an older copy of it.
+            let new = payload.first().and_then(|part| Witness::of(request.offset, part));
+            self.witness = new.or(self.witness);
+        }
+        Mark { writes_answered: self.writes_answered, changes_answered: self.changes_answered }
+    }
+
+    /// `data` is `None` if the request failed.
+    pub fn answered(&mut self, request: &Request, mark: Mark, data: Option<&[u8]>) {
+        match (request.command, data) {
+            (command::WRITE | command::TRIM, _) => {
+                self.changes_answered += 1;
+                self.writes_answered += u64::from(request.command == command::WRITE);
+                if data.is_none() {
+                    self.witness = None;
+                }
+            }
+            (command::FLUSH, Some(_)) => {
+                self.writes_flushed = self.writes_flushed.max(mark.writes_answered);
+            }
+            // Only a read that no change can have overtaken shows what the disk holds now.
+            (command::READ, Some(data))
+                if self.witness.is_none() && self.changes_sent == mark.changes_answered =>
+            {
+                self.witness = Witness::of(request.offset, data);
+            }
+            _ => {}
+        }
+    }
+
+    /// Whether every change has been answered, and every write flushed.
+    pub fn is_settled(&self) -> bool {
+        self.changes_sent == self.changes_answered && self.writes_answered == self.writes_flushed
+    }
+}

@@ -1,0 +1,130 @@
+//! What is on offer, on which terms, and what a client ends up with.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use crate::nbd::ServerTls;
+use crate::nbd::stream::Stream;
+use crate::nbd::wire::ExportFlags;
+
+/// How many clients past the limit may be told so at once. Any more are just closed.
+const REFUSALS: usize = 16;
+
+/// An export as it is when a client asks for it.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Export {
+    /// Its own name, even if the client asked for the default.
+    pub name: String,
+    pub description: String,
+    pub size: u64,
+    pub read_only: bool,
+    pub rotational: bool,
+}
+
+impl Export {
+    pub(super) fn flags(&self, structured: bool) -> ExportFlags {
+        use ExportFlags as F;
+        let mut flags = F::HAS_FLAGS | F::FLUSH | F::FUA | F::MULTI_CONN | F::CACHE;
+        flags.set(F::READ_ONLY, self.read_only);
+        flags.set(F::TRIM | F::WRITE_ZEROES | F::FAST_ZERO, !self.read_only);
+        flags.set(F::ROTATIONAL, self.rotational);
+        flags.set(F::DONT_FRAGMENT, structured);
+        flags
+    }
+}
+
+pub trait Exports {
+    fn names(&self) -> Vec<String>;
+
+    /// The export that a client means by `name`, or the reason to give it for a refusal.
+    fn find(&self, name: &str) -> Result<Export, String>;
+}
+
+/// A lone export, which the empty name means too.
+impl Exports for Export {
+    fn names(&self) -> Vec<String> {
+        vec![self.name.clone()]
+    }
+
+    fn find(&self, name: &str) -> Result<Export, String> {
+        if name.is_empty() || name == self.name {
+            Ok(self.clone())
+        } else {
+            Err(format!("there is no export named {name:?}"))
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Limits {
+    /// Open connections, counting those that still negotiate.
+    pub connections: usize,
+    /// The time from connecting to choosing an export.
+    pub handshake: Duration,
+    /// How long a client that does not move its data may keep others waiting for memory.
+    pub stall: Duration,
+    /// How long requests in flight get to finish when the server stops.
+    pub shutdown: Duration,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        let ten_seconds = Duration::from_secs(10);
+        Self { connections: 256, handshake: ten_seconds, stall: ten_seconds, shutdown: ten_seconds }
+    }
+}
+
+/// The terms on which clients are let in. Clones share one count of connections.
+#[derive(Clone)]
+pub struct Policy {
+    pub(super) limits: Limits,
+    pub(super) tls: Option<ServerTls>,
+    pub(super) seats: Arc<Semaphore>,
+    pub(super) refusals: Arc<Semaphore>,
+}
+
+impl Policy {
+    pub fn new(mut limits: Limits, tls: Option<ServerTls>) -> Self {
+        limits.connections = limits.connections.min(Semaphore::MAX_PERMITS);
+        let seats = Arc::new(Semaphore::new(limits.connections));
+        Self { limits, tls, seats, refusals: Arc::new(Semaphore::new(REFUSALS)) }
+    }
+
+    /// The same terms and count of connections, with other certificates.
+    pub fn with_tls(&self, tls: Option<ServerTls>) -> Self {
+        Self { tls, ..self.clone() }
+    }
+
+    /// How many connections are open.
+    pub fn connections(&self) -> usize {
+        self.limits.connections - self.seats.available_permits()
+    }
+}
+
+/// What a client and the server agreed on.
+pub(super) struct Terms {
+    pub export: Export,
+    pub structured: bool,
+    /// The client may ask for block status.
+    pub allocation: bool,
+}
+
+/// A connection that is ready for requests. It belongs to no runtime, so any thread may take it.
+pub struct Session {
+    pub(super) stream: Stream,
+    pub(super) terms: Terms,
+    pub(super) limits: Limits,
+    pub(super) seat: OwnedSemaphorePermit,
+}
+
+impl Session {
+    pub fn export(&self) -> &Export {
+        &self.terms.export
+    }
+
+    pub fn is_tls(&self) -> bool {
+        self.stream.is_tls()
+    }
+}
