@@ -2,10 +2,17 @@
 
 pub mod remote;
 
+mod local;
+mod open;
+pub mod signature;
+
 use std::io;
 use std::pin::Pin;
 
 use bytes::Bytes;
+
+pub use local::runtime;
+pub use open::{Io, OpenError, OpenOptions, create_sparse, open, open_all, open_each};
 
 /// An operation that is already under way.
 ///

@@ -1,0 +1,119 @@
+//! Files and block devices, through io_uring or a pool of threads.
+
+mod disk;
+mod request;
+mod ring;
+mod rotational;
+#[cfg(test)]
+mod tests;
+mod threads;
+
+use std::io;
+use std::rc::Rc;
+use std::sync::{Arc, Once};
+
+use bytes::Bytes;
+use tokio::runtime::{Builder, LocalOptions, LocalRuntime};
+
+use self::disk::Disk;
+pub(super) use self::disk::identity;
+use self::request::{Request, Work};
+use super::{Io, Member, MemberInfo, Op, OpenError, OpenOptions};
+use crate::base::buffer::Buffer;
+
+/// The runtime for a thread that owns members.
+///
+/// Run busy work in `spawn_local` tasks: waking the future given to `block_on` can cost a system
+/// call, and waking a task does not.
+pub fn runtime() -> io::Result<LocalRuntime> {
+    Builder::new_current_thread()
+        .enable_all()
+        .on_thread_unpark(ring::reap_current)
+        // Each member limits its own threads. A shared limit would let a hung one starve the rest.
+        .max_blocking_threads(4096)
+        .thread_name("stripewise-io")
+        .build_local(LocalOptions::default())
+}
+
+pub(super) struct LocalMember {
+    info: MemberInfo,
+    disk: Arc<Disk>,
+    ring: Option<Rc<ring::Lane>>,
+    threads: Arc<threads::Pool>,
+}
+
+impl LocalMember {
+    pub async fn open(path: &str, options: &OpenOptions) -> Result<Self, OpenError> {
+        let (name, settings) = (path.to_owned(), options.clone());
+        let opening = tokio::task::spawn_blocking(move || Disk::open(&name, &settings));
+        let lost = |cause| OpenError::Io { path: path.into(), cause: io::Error::other(cause) };
+        let disk = opening.await.map_err(lost)??;
+        let ring = match (options.io != Io::Threads).then(ring::Lane::new).transpose() {
+            Ok(ring) => ring,
+            Err(cause) if options.io == Io::Uring => return Err(OpenError::NoUring { cause }),
+            Err(cause) => {
+                static WARNING: Once = Once::new();
+                WARNING.call_once(|| {
+                    tracing::warn!("io_uring is unavailable ({cause}): using a thread pool");
+                });
+                None
+            }
+        };
+        let engine = if ring.is_some() { "io_uring" } else { "thread pool" };
+        let info = MemberInfo {
+            path: path.into(),
+            identity: disk.identity.clone(),
+            size: disk.size,
+            rotational: disk.rotational,
+            backend: format!("{engine}, {}", if disk.direct { "O_DIRECT" } else { "buffered" }),
+        };
+        tracing::debug!(member = path, backend = info.backend, "opened");
+        Ok(Self { info, disk: Arc::new(disk), ring, threads: Arc::default() })
+    }
+
+    fn start<T: 'static>(
+        &self,
+        offset: u64,
+        work: Work,
+        output: impl FnOnce(Bytes) -> T + 'static,
+    ) -> Op<T> {
+        let (request, reply) = Request::new(self.disk.clone(), offset, work);
+        match (request.check(), &self.ring) {
+            (Some(outcome), _) => request.finish(outcome),
+            (None, Some(ring)) if !matches!(request.work, Work::Discard { .. }) => {
+                ring.push(request);
+            }
+            (None, _) => self.threads.push(request),
+        }
+        Box::pin(async move {
+            let stopped = |_| io::Error::new(io::ErrorKind::NotConnected, "its I/O was shut down");
+            reply.await.map_err(stopped)?.map(output)
+        })
+    }
+}
+
+impl Member for LocalMember {
+    fn info(&self) -> &MemberInfo {
+        &self.info
+    }
+
+    fn read(&self, offset: u64, len: usize) -> Op<Bytes> {
+        self.start(offset, Work::Read { buffer: Buffer::new(len), filled: 0 }, |data| data)
+    }
+
+    fn write(&self, offset: u64, parts: Vec<Bytes>) -> Op<()> {
+        self.start(offset, Work::write(parts, self.disk.direct), drop)
+    }
+
+    fn flush(&self) -> Op<()> {
+        self.start(0, Work::Flush, drop)
+    }
+
+    fn discard(&self, offset: u64, len: u64) -> Op<()> {
+        self.start(offset, Work::Discard { len }, drop)
+    }
+
+    fn verify(&self) -> io::Result<()> {
+        self.disk.verify()
+    }
+}
