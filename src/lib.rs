@@ -6,6 +6,7 @@
 
 pub mod base;
 
+pub mod cli;
 pub mod member;
 pub mod nbd;
 pub mod raid;

@@ -1,6 +1,7 @@
 //! Small things that every layer uses and that know nothing of RAID.
 
 pub mod buffer;
+pub mod text;
 pub mod units;
 
 /// The unit of checksums, caching, logging and member I/O, in bytes.

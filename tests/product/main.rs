@@ -1,0 +1,6 @@
+//! Tests that need nothing but Rust. They share one binary to save link time.
+
+#[path = "../rig/mod.rs"]
+mod rig;
+
+mod usage;

@@ -1,0 +1,6 @@
+//! Tests that need Debian's tools. `tests/run` installs those and runs these.
+
+#[path = "../rig/mod.rs"]
+mod rig;
+
+mod manuals;
