@@ -8,5 +8,6 @@ pub mod base;
 
 pub mod cli;
 pub mod member;
+pub mod model;
 pub mod nbd;
 pub mod raid;

@@ -1,0 +1,144 @@
+use super::Direction::{Read, Write};
+use super::*;
+use crate::base::{GIB, KIB, MIB};
+
+fn disk(name: &str) -> Disk {
+    Disk::built_in(name).unwrap()
+}
+
+#[track_caller]
+fn assert_near(ours: f64, theirs: f64, tolerance: f64) {
+    assert!((ours / theirs - 1.0).abs() <= tolerance, "{ours} is not near {theirs}");
+}
+
+/// The mean seconds a command, with `depth` of them always outstanding.
+fn pace(disk: &Disk, depth: usize, mut next: impl FnMut() -> Command) -> f64 {
+    const COUNT: u32 = 8000;
+    let mut drive = Drive::new(disk, 0.3);
+    (0..depth).for_each(|_| drive.submit(next(), ()));
+    let (mut now, mut ends) = (0, std::collections::BinaryHeap::new());
+    for _ in 0..COUNT {
+        while let Some((end, ())) = drive.start(now) {
+            ends.push(std::cmp::Reverse(end));
+        }
+        now = ends.pop().unwrap().0;
+        drive.submit(next(), ());
+    }
+    now as f64 / 1e9 / f64::from(COUNT)
+}
+
+fn random(disk: &Disk, direction: Direction, length: u64) -> impl FnMut() -> Command + use<> {
+    let (mut rng, size) = (fastrand::Rng::with_seed(1), disk.size());
+    move || Command { direction, offset: rng.u64(..size - length) & !511, length }
+}
+
+fn sequential(mut offset: u64, length: u64) -> impl FnMut() -> Command {
+    move || {
+        offset += length;
+        Command { direction: Read, offset, length }
+    }
+}
+
+#[test]
+fn built_in_disks_survive_being_saved() {
+    for (name, _) in BUILT_IN {
+        assert_eq!(disk(name).name, name);
+        assert_eq!(Disk::from_toml(&disk(name).to_toml()), Ok(disk(name)));
+    }
+}
+
+#[test]
+fn chen_and_lees_disks_have_the_figures_of_their_table() {
+    let table = [("lightning", 19.2, 33.0, 18.0), ("elite3", 9.7, 43.0, 38.0)];
+    for (name, positioning_ms, dpp_kib, half_kb) in
+        [table[0], table[1], ("wren4", 23.2, 37.0, 20.0)]
+    {
+        let disk = disk(name);
+        assert_near(disk.positioning_time(Read) * 1e3, positioning_ms, 0.02);
+        assert_near(disk.dpp() / 1024.0, dpp_kib, 0.02);
+        assert_near(disk.using(disk.capacity).dpp() / 2000.0, half_kb, 0.05);
+    }
+}
+
+#[test]
+fn the_cheetah_positions_as_varki_measured() {
+    let disk = disk("cheetah73");
+    assert_near(disk.positioning_time(Read), 9.72e-3, 0.01);
+    assert_near(disk.positioning_time(Write), 10.2e-3, 0.01);
+    assert_near(pace(&disk, 64, random(&disk, Read, 512)), 6.2e-3, 0.05);
+}
+
+#[test]
+fn a_drive_keeps_the_means_that_its_disk_states() {
+    for (name, _) in BUILT_IN {
+        let disk = disk(name);
+        for direction in [Read, Write] {
+            let measured = pace(&disk, 1, random(&disk, direction, 64 * KIB));
+            assert_near(measured, disk.service_time(direction, 65536.0), 0.03);
+        }
+    }
+}
+
+#[test]
+fn a_deep_queue_shortens_positioning_only_where_the_drive_reorders() {
+    let (hdd, lightning) = (disk("hdd"), disk("lightning"));
+    let measured = pace(&hdd, 32, random(&hdd, Read, 512));
+    assert!(measured < 0.5 * hdd.positioning_time(Read));
+    assert_near(measured, hdd.queued_positioning_time(Read, 32.0), 0.15);
+    let measured = pace(&lightning, 32, random(&lightning, Read, 512));
+    assert_near(measured, lightning.service_time(Read, 512.0), 0.03);
+}
+
+#[test]
+fn a_stream_cannot_starve_a_distant_command() {
+    let (mut drive, mut next) = (Drive::new(&disk("hdd"), 0.0), sequential(0, 4096));
+    drive.submit(next(), false);
+    let (mut now, _) = drive.start(0).unwrap();
+    drive.submit(Command { direction: Read, offset: 1000 * GIB, length: 4096 }, true);
+    let served = (0..200).any(|_| {
+        drive.submit(next(), false);
+        let (end, distant) = drive.start(now).unwrap();
+        now = end;
+        distant
+    });
+    assert!(served);
+}
+
+#[test]
+fn streams_run_at_the_rate_of_their_zone() {
+    let maxtor = disk("maxtor250");
+    let rate = |disk: &Disk, from, length| length as f64 / pace(disk, 1, sequential(from, length));
+    assert_near(rate(&maxtor, 0, MIB), 67e6, 0.01);
+    assert_near(rate(&maxtor, maxtor.capacity - 9 * GIB, MIB), 37e6, 0.01);
+    assert_near(rate(&disk("lightning"), 0, 16 * KIB), 1.768e6, 0.01);
+}
+
+#[test]
+fn flash_overlaps_commands_until_its_lanes_or_its_link_are_full() {
+    let ssd = disk("sata-ssd");
+    let lanes = ssd.positioning_time(Read) / ssd.parallelism() as f64;
+    assert_near(pace(&ssd, 64, random(&ssd, Read, 512)), lanes, 0.01);
+    assert_near(
+        pace(&ssd, 64, random(&ssd, Read, MIB)),
+        MIB as f64 / ssd.transfer_rate(Read),
+        0.01,
+    );
+}
+
+#[test]
+fn an_impossible_disk_is_refused_with_the_key_at_fault() {
+    let head = "name = 'mine'\ncapacity = '1T'\n";
+    let rotating = "[rotating]\nrpm = 7200\nseek_mean_ms = 8\nouter_rate = '200 MiB/s'\n";
+    assert!(Disk::from_toml(&format!("{head}{rotating}")).is_ok());
+    for (text, cause) in [
+        (head.to_string(), "[rotating]"),
+        (format!("{head}used = '2T'\n{rotating}"), "used"),
+        (format!("{head}flush_ms = nan\n{rotating}"), "flush_ms"),
+        (format!("{head}{rotating}seek_max_ms = 80"), "seek curve"),
+        (format!("{head}{rotating}zones = 0"), "zones"),
+        (format!("{head}{rotating}heads = 4"), "heads"),
+    ] {
+        let error = Disk::from_toml(&text).unwrap_err();
+        assert!(error.contains(cause), "{error}");
+    }
+}

@@ -1,0 +1,3 @@
+//! Models that predict performance. Nothing here does I/O.
+
+pub mod disk;
