@@ -70,9 +70,13 @@ impl Arena {
             self.warm.insert(address, start - address);
             self.warm.insert(end, address + len - end);
             let pages = ptr::with_exposed_provenance_mut(start);
-            // SAFETY: no buffer owns these pages, and they stay mapped. If the call fails they
-            // merely stay resident.
-            let _ = unsafe { mm::madvise(pages, end - start, Advice::LinuxDontNeed) };
+            // The first is refused in a process that has locked its memory, and the second before
+            // Linux 5.18. If both are, the pages merely stay resident.
+            let _ =
+                [Advice::LinuxDontNeed, Advice::LinuxDontneedLocked].into_iter().any(|advice| {
+                    // SAFETY: no buffer owns these pages, and they stay mapped.
+                    unsafe { mm::madvise(pages, end - start, advice) }.is_ok()
+                });
             self.cold.add(start, end - start);
         }
     }
