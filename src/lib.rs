@@ -7,6 +7,7 @@
 pub mod base;
 
 pub mod cli;
+pub mod lab;
 pub mod member;
 pub mod model;
 pub mod nbd;

@@ -2,6 +2,7 @@
 
 pub mod args;
 pub mod failure;
+pub mod lab_args;
 pub mod output;
 
 mod completions;

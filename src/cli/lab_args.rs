@@ -1,0 +1,215 @@
+//! What `simulate`, `bench` and `advise` share: the load, and where results go.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+
+use super::failure::usage;
+use super::output::{self, BOLD, PLAIN, Table, paint};
+use crate::base::KIB;
+use crate::base::units::{parse_duration, parse_size};
+use crate::lab::report::Sheet;
+use crate::lab::results::Results;
+use crate::lab::workload::{Arrivals, HotSpot, Load, Replay, Sizes, Workload};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Distribution {
+    Fixed,
+    #[value(alias = "exp")]
+    Exponential,
+    Normal,
+}
+
+/// A load, described or recorded.
+#[derive(Clone, Debug, Default, PartialEq, clap::Args)]
+#[command(next_help_heading = "Workload")]
+pub struct WorkloadArgs {
+    /// The mean size of a request [default: 64K]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    pub request_size: Option<u64>,
+
+    /// How sizes vary about that mean [default: fixed]
+    #[arg(long, value_name = "SHAPE", ignore_case = true)]
+    pub size_distribution: Option<Distribution>,
+
+    /// The standard deviation of normal sizes [default: their mean]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    pub size_deviation: Option<u64>,
+
+    /// Clients, each with one request at a time [default: 1]. With --trace, it replaces the
+    /// recorded times
+    #[arg(long, value_name = "N")]
+    pub concurrency: Option<usize>,
+
+    /// A client's mean pause between requests, such as 10ms
+    #[arg(long, value_name = "TIME", value_parser = parse_duration)]
+    pub think_time: Option<Duration>,
+
+    /// Requests a second, arriving at random whether or not earlier ones have completed
+    #[arg(long, value_name = "N", conflicts_with_all = ["concurrency", "think_time"])]
+    pub arrival_rate: Option<f64>,
+
+    /// The share of requests that read, as 0.7 or 70% [default: 1]
+    #[arg(long, value_name = "F", value_parser = parse_fraction)]
+    pub read_fraction: Option<f64>,
+
+    /// Sequential requests in each run [default: 1, a random load]
+    #[arg(long, value_name = "N")]
+    pub run_count: Option<u64>,
+
+    /// Random requests between two runs [default: 0]
+    #[arg(long, value_name = "N")]
+    pub random_count: Option<u64>,
+
+    /// 90/10 sends 90% of the requests to 10% of the space
+    #[arg(long, value_name = "PERCENT/PERCENT")]
+    pub hot_spot: Option<HotSpot>,
+
+    /// Runs start on multiples of this [default: a fixed request size, or else 4K]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    pub alignment: Option<u64>,
+
+    /// Use only this much of the array, from its start
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    pub span: Option<u64>,
+
+    /// The same seed gives the same requests [default: 1]
+    #[arg(long, value_name = "N")]
+    pub seed: Option<u64>,
+
+    /// Replay an fio iolog, blkparse text, an MSR Cambridge or SPC trace, or CSV with a header
+    #[arg(long, value_name = "FILE", conflicts_with_all = [
+        "request_size", "size_distribution", "size_deviation", "think_time", "arrival_rate",
+        "read_fraction", "run_count", "random_count", "hot_spot", "alignment", "span",
+    ])]
+    pub trace: Option<PathBuf>,
+
+    /// Replay the trace this many times faster
+    #[arg(long, value_name = "F", requires = "trace", conflicts_with = "concurrency")]
+    pub trace_speed: Option<f64>,
+}
+
+fn parse_fraction(text: &str) -> Result<f64, String> {
+    let fraction = match text.trim().strip_suffix('%') {
+        Some(percent) => percent.trim().parse().map(|percent: f64| percent / 100.0),
+        None => text.trim().parse(),
+    };
+    let fraction = fraction.ok().filter(|fraction| (0.0..=1.0).contains(fraction));
+    fraction.ok_or_else(|| "write a number from 0 to 1, or a percentage such as 70%".into())
+}
+
+impl WorkloadArgs {
+    /// Whether the user said anything of the load.
+    pub fn is_given(&self) -> bool {
+        *self != Self { seed: self.seed, ..Self::default() }
+    }
+
+    pub fn load(&self) -> Result<Load> {
+        let load = match &self.trace {
+            Some(path) => Load::Trace(Replay {
+                path: path.clone(),
+                concurrency: self.concurrency,
+                speed: self.trace_speed.unwrap_or(1.0),
+            }),
+            None => Load::Synthetic(self.workload()?),
+        };
+        load.check().map_err(usage)?;
+        Ok(load)
+    }
+
+    fn workload(&self) -> Result<Workload> {
+        let mean = self.request_size.unwrap_or(64 * KIB);
+        let sizes = match (self.size_distribution, self.size_deviation) {
+            (None | Some(Distribution::Fixed), None) => Sizes::Fixed(mean),
+            (Some(Distribution::Exponential), None) => Sizes::Exponential(mean),
+            (None | Some(Distribution::Normal), deviation) => {
+                Sizes::Normal { mean, deviation: deviation.unwrap_or(mean) }
+            }
+            _ => return Err(usage("--size-deviation goes with --size-distribution normal")),
+        };
+        let closed = Arrivals::Closed {
+            concurrency: self.concurrency.unwrap_or(1),
+            think_time: self.think_time.unwrap_or_default(),
+        };
+        Ok(Workload {
+            sizes,
+            arrivals: self.arrival_rate.map_or(closed, |rate| Arrivals::Open { rate }),
+            read_fraction: self.read_fraction.unwrap_or(1.0),
+            run_count: self.run_count.unwrap_or(1),
+            random_count: self.random_count.unwrap_or(0),
+            hot_spot: self.hot_spot,
+            alignment: self.alignment,
+            span: self.span,
+            seed: self.seed.unwrap_or(1),
+        })
+    }
+}
+
+#[derive(Clone, Debug, Default, clap::Args)]
+#[command(next_help_heading = "Output")]
+pub struct OutputArgs {
+    /// Print one JSON value instead of a table
+    #[arg(long)]
+    pub json: bool,
+
+    /// Write the results as CSV
+    #[arg(long, value_name = "FILE.csv")]
+    pub csv: Option<PathBuf>,
+
+    /// Write a report with plots, as one HTML file
+    #[arg(long, value_name = "FILE.html")]
+    pub report: Option<PathBuf>,
+}
+
+impl OutputArgs {
+    /// Fails now, not after a long run, if a file has no folder to go in or is one of `inputs`.
+    pub fn check(&self, inputs: &[&Path]) -> Result<()> {
+        for path in self.csv.iter().chain(&self.report) {
+            let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty());
+            if path.is_dir() || folder.is_some_and(|folder| !folder.is_dir()) {
+                let path = path.display();
+                anyhow::bail!("cannot write {path}\n  help: name a file in a folder that exists");
+            }
+            let real = path.canonicalize().ok();
+            if real.is_some() && inputs.iter().any(|input| input.canonicalize().ok() == real) {
+                return Err(usage(format!(
+                    "{} is an input: write to another file",
+                    path.display()
+                )));
+            }
+        }
+        Ok(())
+    }
+
+    /// Writes the files that were asked for.
+    pub fn save(&self, csv: impl FnOnce() -> String, html: impl FnOnce() -> String) -> Result<()> {
+        self.csv.as_ref().map_or(Ok(()), |path| save(path, &csv()))?;
+        self.report.as_ref().map_or(Ok(()), |path| save(path, &html()))
+    }
+}
+
+pub fn save(path: &Path, text: &str) -> Result<()> {
+    std::fs::write(path, text).with_context(|| format!("cannot write {}", path.display()))?;
+    output::note(format_args!("wrote {}", path.display()));
+    Ok(())
+}
+
+pub fn print_sheet(sheet: &Sheet) -> Result<()> {
+    let mut table = Table::new(sheet.headings.iter().map(String::as_str));
+    for row in &sheet.rows {
+        table.row(row);
+    }
+    output::print(table)
+}
+
+/// Prints the facts and the table.
+pub fn print_results(results: &Results) -> Result<()> {
+    let width = results.facts.iter().map(|(name, _)| name.len()).max().unwrap_or(0);
+    for (name, value) in &results.facts {
+        let name = paint(BOLD, format_args!("{name:width$}"));
+        output::print(format_args!("{name}  {}", paint(PLAIN, value)))?;
+    }
+    output::print("")?;
+    print_sheet(&results.sheet())
+}

@@ -1,0 +1,30 @@
+//! The layout lab: workloads and traces, the simulator, reports and pictures.
+
+pub mod driver;
+pub mod measurement;
+pub mod report;
+pub mod results;
+pub mod sweep;
+pub mod trace;
+pub mod workload;
+
+use std::path::Path;
+
+use anyhow::{Context, Result, anyhow, bail};
+
+use crate::base::{MIB, text};
+use crate::model::disk::{BUILT_IN, Disk};
+
+/// The built-in disk of that name, or else the one in that file.
+pub fn load_disk(name: &str) -> Result<Disk> {
+    if let Some(disk) = Disk::built_in(name) {
+        return Ok(disk);
+    }
+    let path = Path::new(name);
+    if !path.exists() {
+        let names = BUILT_IN.map(|(name, _)| name).join(", ");
+        bail!("{name:?} is neither a built-in disk nor a file\n  help: use one of {names}");
+    }
+    let read = || Disk::from_toml(&text::read_file(path, MIB)?).map_err(|why| anyhow!(why));
+    read().with_context(|| format!("cannot read the disk model {name}"))
+}
