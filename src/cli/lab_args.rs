@@ -12,6 +12,7 @@ use crate::base::units::{parse_duration, parse_size};
 use crate::lab::report::Sheet;
 use crate::lab::results::Results;
 use crate::lab::workload::{Arrivals, HotSpot, Load, Replay, Sizes, Workload};
+use crate::raid::{Geometry, SlotSet};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Distribution {
@@ -212,4 +213,14 @@ pub fn print_results(results: &Results) -> Result<()> {
     }
     output::print("")?;
     print_sheet(&results.sheet())
+}
+
+/// The slots of `--failed`.
+pub fn failed_slots(numbers: &[usize], geometry: &Geometry) -> Result<SlotSet, String> {
+    let slot = |&number: &usize| {
+        let last = geometry.members() - 1;
+        let slot = geometry.slots().nth(number);
+        slot.ok_or_else(|| format!("there is no slot {number}: the slots are 0 to {last}"))
+    };
+    numbers.iter().map(slot).collect()
 }

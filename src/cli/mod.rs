@@ -6,6 +6,7 @@ pub mod lab_args;
 pub mod output;
 
 mod completions;
+mod explain;
 mod manpages;
 
 use std::process::ExitCode;
@@ -33,6 +34,7 @@ macro_rules! commands {
 
 // In the order of `--help`.
 commands! {
+    Explain => explain,
     Completions => completions,
     Manpages => manpages,
 }

@@ -1,9 +1,11 @@
 //! The layout lab: workloads and traces, the simulator, reports and pictures.
 
 pub mod driver;
+pub mod explain;
 pub mod measurement;
 pub mod report;
 pub mod results;
+pub mod simulate;
 pub mod sweep;
 pub mod trace;
 pub mod workload;

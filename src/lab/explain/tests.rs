@@ -1,0 +1,77 @@
+use super::*;
+use crate::base::KIB;
+use crate::raid::{GeometrySpec, Level, Slot};
+
+fn explain(
+    level: Level,
+    members: usize,
+    failed: &[u8],
+    request: (Direction, Range<u64>),
+) -> Explanation {
+    let geometry = GeometrySpec::new(level, members, 64 * KIB).build().unwrap();
+    Explanation::new(geometry, true, failed.iter().copied().map(Slot).collect(), Some(request))
+        .unwrap()
+}
+
+fn formulas(explanation: Explanation) -> Vec<String> {
+    explanation.formulas(&explanation.plan.stripes[0])
+}
+
+#[test]
+fn each_method_shows_its_own_arithmetic() {
+    let (write, read) = (|kib| (Direction::Write, 0..kib * KIB), (Direction::Read, 0..KIB));
+    assert_eq!(formulas(explain(Level::Raid5, 5, &[], write(4))), ["P0* = P0 ⊕ (D0 ⊕ D0*)"]);
+    assert_eq!(formulas(explain(Level::Raid5, 5, &[], write(192))), ["P0* = D0* ⊕ D1* ⊕ D2* ⊕ D3"]);
+    assert_eq!(
+        formulas(explain(Level::Raid6, 4, &[], write(128))),
+        ["P0* = D0* ⊕ D1*", "Q0* = g⁰·D0* ⊕ g¹·D1*"]
+    );
+    assert_eq!(formulas(explain(Level::Raid5, 3, &[0], read.clone())), ["D0 = P0 ⊕ D1"]);
+    assert_eq!(formulas(explain(Level::Raid6, 4, &[1, 3], read.clone())), ["g⁰·D0 = Q0 ⊕ g¹·D1"]);
+    assert_eq!(
+        formulas(explain(Level::Raid6, 4, &[1, 2], read)),
+        ["D0 ⊕ D1 = P0", "g⁰·D0 ⊕ g¹·D1 = Q0"]
+    );
+    assert!(formulas(explain(Level::Raid10, 4, &[], write(4))).is_empty());
+}
+
+#[test]
+fn every_unit_is_drawn_where_the_layout_puts_it() {
+    let mut rng = fastrand::Rng::with_seed(3);
+    let mut drawn = 0;
+    for _ in 0..600 {
+        let level = rng.choice(Level::ALL).unwrap();
+        let mut spec = GeometrySpec::new(level, rng.usize(1..=18), 4096 * rng.u64(1..6));
+        spec.layout = rng.choice(level.layouts()).copied();
+        if level.is_nested() || level == Level::TwoUnitMirror {
+            spec.second_unit = Some(spec.stripe_unit * rng.u64(1..9));
+        }
+        let Ok(geometry) = spec.build() else { continue };
+        let (start, direction) =
+            (rng.u64(..1 << 30), rng.choice([Direction::Read, Direction::Write]));
+        let request = direction.zip(rng.bool().then(|| start..start + rng.u64(1..1 << 20)));
+        let failed =
+            (0..geometry.tolerance().min(rng.usize(..3))).map(|at| Slot(at as u8)).collect();
+        let explanation = Explanation::new(geometry, rng.bool(), failed, request).unwrap();
+        for row in explanation.grids().iter().flat_map(|grid| grid.rows.iter().flatten()) {
+            for unit in row.cells.iter().map(|cell| &cell.unit) {
+                assert_eq!(unit.offset, row.offset, "{geometry}");
+                let Some(address) = unit.address else { continue };
+                let stripe = geometry.stripe_at(address);
+                let (role, column) = stripe.locate(address).unwrap();
+                let copies =
+                    if stripe.has_parity() { role..role + 1 } else { 0..stripe.places.len() };
+                let here = |at: &crate::raid::Place| {
+                    (at.slot, at.offset + column) == (unit.slot, unit.offset)
+                };
+                assert!(stripe.places[copies].iter().any(here), "{geometry}: {unit:?}");
+                drawn += 1;
+            }
+        }
+        assert!(
+            explanation.to_text().lines().count() < 400
+                && explanation.to_svg().ends_with("</svg>\n")
+        );
+    }
+    assert!(drawn > 5000);
+}

@@ -1,0 +1,128 @@
+//! A member that takes as long as a modelled disk would.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+
+use bytes::Bytes;
+use tokio::sync::oneshot;
+
+use super::Timeline;
+use crate::base::buffer::{ZEROS_LEN, zeros};
+use crate::member::{Member, MemberInfo, Op};
+use crate::model::disk::{Command, Direction, Disk, Drive};
+
+pub struct ModelledDisk {
+    info: MemberInfo,
+    /// What holds the bytes. Without it, writes vanish and reads give zeros.
+    contents: Option<Rc<dyn Member>>,
+    flush_time: u64,
+    mechanism: Rc<Mechanism>,
+}
+
+struct Mechanism {
+    timeline: Timeline,
+    drive: RefCell<Drive<oneshot::Sender<()>>>,
+}
+
+impl Mechanism {
+    fn start_commands(self: &Rc<Self>) {
+        let now = self.timeline.nanoseconds();
+        while let Some((end, done)) = self.drive.borrow_mut().start(now) {
+            let mechanism = self.clone();
+            self.timeline.at(end, move || {
+                let _ = done.send(());
+                mechanism.start_commands();
+            });
+        }
+    }
+}
+
+/// Zeros of any length, which cost nothing after the longest so far.
+pub fn blank(len: usize) -> Bytes {
+    thread_local!(static LONGEST: RefCell<Bytes> = RefCell::new(zeros(ZEROS_LEN)));
+    LONGEST.with_borrow_mut(|longest| {
+        if longest.len() < len {
+            *longest = vec![0; len.next_power_of_two()].into();
+        }
+        longest.slice(..len)
+    })
+}
+
+impl ModelledDisk {
+    /// `phase`, from 0 to 1, is where its platters stand at time zero.
+    pub fn new(
+        timeline: &Timeline,
+        name: String,
+        disk: &Disk,
+        phase: f64,
+        contents: Option<Rc<dyn Member>>,
+    ) -> Self {
+        let info = MemberInfo {
+            identity: name.clone(),
+            path: name,
+            size: disk.size(),
+            rotational: disk.is_rotational(),
+            backend: format!("a model of {}", disk.name),
+        };
+        let drive = Drive::new(disk, phase).into();
+        let mechanism = Rc::new(Mechanism { timeline: timeline.clone(), drive });
+        Self { info, contents, flush_time: (disk.flush_time() * 1e9) as u64, mechanism }
+    }
+
+    /// The nanoseconds for which it has been at work.
+    pub fn busy(&self) -> u64 {
+        self.mechanism.drive.borrow().busy()
+    }
+
+    fn submit(&self, direction: Direction, offset: u64, len: usize) -> oneshot::Receiver<()> {
+        let (sender, done) = oneshot::channel();
+        let command = Command { direction, offset, length: len as u64 };
+        self.mechanism.drive.borrow_mut().submit(command, sender);
+        self.mechanism.start_commands();
+        done
+    }
+}
+
+/// Completes when both the model and the contents have.
+fn after<T: 'static>(
+    done: oneshot::Receiver<()>,
+    contents: Option<Op<T>>,
+    otherwise: impl FnOnce() -> T + 'static,
+) -> Op<T> {
+    Box::pin(async {
+        let _ = done.await;
+        match contents {
+            Some(op) => op.await,
+            None => Ok(otherwise()),
+        }
+    })
+}
+
+impl Member for ModelledDisk {
+    fn info(&self) -> &MemberInfo {
+        &self.info
+    }
+
+    fn read(&self, offset: u64, len: usize) -> Op<Bytes> {
+        let contents = self.contents.as_ref().map(|contents| contents.read(offset, len));
+        after(self.submit(Direction::Read, offset, len), contents, move || blank(len))
+    }
+
+    fn write(&self, offset: u64, parts: Vec<Bytes>) -> Op<()> {
+        let done = self.submit(Direction::Write, offset, parts.iter().map(Bytes::len).sum());
+        after(done, self.contents.as_ref().map(|contents| contents.write(offset, parts)), || ())
+    }
+
+    fn flush(&self) -> Op<()> {
+        let ((sender, done), timeline) = (oneshot::channel(), &self.mechanism.timeline);
+        timeline.at(timeline.nanoseconds() + self.flush_time, move || _ = sender.send(()));
+        after(done, self.contents.as_ref().map(|contents| contents.flush()), || ())
+    }
+
+    fn discard(&self, offset: u64, len: u64) -> Op<()> {
+        match &self.contents {
+            Some(contents) => contents.discard(offset, len),
+            None => Box::pin(async { Ok(()) }),
+        }
+    }
+}

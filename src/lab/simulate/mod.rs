@@ -1,0 +1,6 @@
+//! The simulator.
+
+pub mod disk;
+mod timeline;
+
+pub use timeline::{Timeline, in_virtual_time};
