@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use indicatif::{ProgressBar, ProgressStyle};
 
 use super::failure::usage;
 use super::output::{self, BOLD, PLAIN, Table, paint};
@@ -223,4 +224,11 @@ pub fn failed_slots(numbers: &[usize], geometry: &Geometry) -> Result<SlotSet, S
         slot.ok_or_else(|| format!("there is no slot {number}: the slots are 0 to {last}"))
     };
     numbers.iter().map(slot).collect()
+}
+
+/// A count of runs on stderr, if that is a terminal.
+pub fn progress_bar() -> ProgressBar {
+    let template = "{bar:30} {pos} of {len} runs in {elapsed}  {wide_msg}";
+    let style = ProgressStyle::with_template(template).expect("the template is valid");
+    ProgressBar::new(1).with_style(style)
 }

@@ -65,9 +65,9 @@ impl Canvas {
         }
     }
 
-    fn grid(&mut self, grid: &Grid, left: usize, cell_width: usize) {
+    fn grid(&mut self, grid: &Grid, x: impl Fn(usize) -> usize, cell_width: usize) {
         const MIDDLE: &str = " text-anchor=\"middle\"";
-        let x = |column: usize| left + column * (cell_width + GAP);
+        let left = x(0);
         self.y += LINE + 10;
         self.text(left - 10, self.y, FAINT, " text-anchor=\"end\"", "offset");
         for (column, slot) in grid.slots.iter().enumerate() {
@@ -160,7 +160,9 @@ impl Explanation {
             .clamp(64, 150)
             .max((names.unwrap_or(0) + 5) * (CHARACTER + 1));
         let [array, request] = self.headline();
-        let width = (left + columns * (cell_width + GAP) + MARGIN)
+        let group = self.geometry.members() / self.geometry.groups();
+        let x = |column: usize| left + column * (cell_width + GAP) + column / group * 3 * GAP;
+        let width = (x(columns - 1) + cell_width + MARGIN)
             .max(MIN_WIDTH)
             .max(2 * MARGIN + array.len() * (CHARACTER + 2));
 
@@ -168,12 +170,12 @@ impl Explanation {
         canvas.paragraph(MARGIN, INK, " font-size=\"17\" font-weight=\"bold\"", &array);
         canvas.paragraph(MARGIN, INK, "", &request);
         for grid in &grids {
-            canvas.grid(grid, left, cell_width);
+            canvas.grid(grid, x, cell_width);
         }
         let marks = self.request.as_ref().map(|_| ", R and W: the part read and written, *: new");
         let key = format!("{}{}", self.key(), marks.unwrap_or_default());
-        canvas.y -= GAP;
-        canvas.paragraph(left, FAINT, " font-size=\"12\"", &key);
+        canvas.y += LINE - GAP;
+        canvas.text(left, canvas.y, FAINT, " font-size=\"12\"", &key);
         for section in self.sections() {
             canvas.section(&section);
         }

@@ -113,7 +113,12 @@ impl Columns {
         }))
     }
 
-    pub fn parse(&mut self, cells: &[String]) -> Result<Option<Entry>, String> {
+    /// `decimal_comma` says that a comma in a time starts its fraction.
+    pub fn parse(
+        &mut self,
+        cells: &[String],
+        decimal_comma: bool,
+    ) -> Result<Option<Entry>, String> {
         let filled = |at: usize| cells.get(at).map(String::as_str).filter(|cell| !cell.is_empty());
         let cell = |what: &str, at: usize| {
             filled(at).ok_or_else(|| format!("the {what} is missing from column {}", at + 1))
@@ -128,12 +133,18 @@ impl Columns {
                 length: bytes("size", self.length)?,
             },
         };
+        let nanoseconds = |what, text, unit| {
+            if !decimal_comma {
+                values::check_comma(what, text, unit)?;
+            }
+            values::time(what, text, unit)
+        };
         let time = self.time.as_mut().map(|(at, unit)| {
             let text = cell("time", *at)?;
-            values::time("time", text, *unit.get_or_insert_with(|| values::unit_of(text)))
+            nanoseconds("time", text, *unit.get_or_insert_with(|| values::unit_of(text)))
         });
         let latency =
-            self.latency.and_then(|(at, unit)| Some(values::time("latency", filled(at)?, unit)));
+            self.latency.and_then(|(at, unit)| Some(nanoseconds("latency", filled(at)?, unit)));
         let device: Vec<&str> = self.device.iter().filter_map(|&at| filled(at)).collect();
         let (time, latency) = (time.transpose()?, latency.transpose()?);
         Ok(Some(Entry { request, device: device.join(" "), time, latency }))

@@ -63,5 +63,7 @@ impl Lines {
 
 pub fn is_comment(line: &str) -> bool {
     let line = line.trim_start();
-    line.starts_with('#') || line.starts_with("//")
+    let spreadsheet_errors = ["#n/a", "#ref!", "#value!", "#div/0!", "#name?", "#num!", "#null!"];
+    let is_error = spreadsheet_errors.iter().any(|error| line.starts_with(error));
+    (line.starts_with('#') && !is_error) || line.starts_with("//")
 }

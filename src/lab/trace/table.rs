@@ -57,13 +57,14 @@ pub fn recognize(line: &str) -> Line {
                 }));
             }
             Some(Err(why)) if delimiter != b' ' => verdict = Line::BadHeader(why),
-            _ if numbers >= 2 && 2 * numbers >= width && delimiter != b' ' && !is_comment(line) => {
-                let is_count = |cell: &&String| cell.parse::<f64>().is_ok();
-                if cells.iter().filter(is_count).count() >= 2 {
+            _ => {
+                // A title may hold a date, which spaces cut into numbers.
+                let fewest = if delimiter == b' ' { 4 } else { 2 };
+                let counts = cells.iter().filter(|cell| cell.parse::<f64>().is_ok()).count();
+                if counts >= fewest && 3 * counts >= width && !is_comment(line) {
                     verdict = Line::Numbers;
                 }
             }
-            _ => {}
         }
     }
     verdict
@@ -96,12 +97,13 @@ impl Table {
                  a cell that holds the separator",
                 self.width
             )),
-            _ => self.columns.parse(&cells),
+            _ => self.columns.parse(&cells, self.splitter.delimiter != b','),
         }
     }
 }
 
 struct Splitter {
+    delimiter: u8,
     /// `None` splits at runs of white space.
     reader: Option<Reader>,
     text: Vec<u8>,
@@ -111,7 +113,7 @@ struct Splitter {
 impl Splitter {
     fn new(delimiter: u8) -> Self {
         let reader = (delimiter != b' ').then(|| ReaderBuilder::new().delimiter(delimiter).build());
-        Self { reader, text: vec![0; 4 * LONGEST_LINE], ends: vec![0; MAX_CELLS] }
+        Self { delimiter, reader, text: vec![0; 4 * LONGEST_LINE], ends: vec![0; MAX_CELLS] }
     }
 
     /// The trimmed cells of a line, unless it ends inside quotation marks or has too many.

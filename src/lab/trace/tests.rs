@@ -75,6 +75,10 @@ fn tables_read_the_same_from_any_spreadsheet() {
     assert_is_the_sample(format!(
         "Timestamp,Hostname,DiskNumber,Type,Offset,Size,ResponseTime\n{msr}"
     ));
+    assert_is_the_sample(
+        "time_ns;op;offset;size\n1.000;w;4.096e+03;8 192\n250.001.000;r;1.048.576;512\n\
+         1,500001000e+09;w;0;65536\n",
+    );
     assert_is_the_sample(format!("ASU,LBA,Size,Opcode,Timestamp\n{spc}"));
     assert_is_the_sample(
         "time,op,offset,size\n2024-05-01 12:00:00,w,\"4,096\",8192.0\n\
@@ -91,6 +95,9 @@ fn an_error_names_the_line_and_the_cause() {
         ("op,offset,size\nr,1,048,576,512\n", ["line 2", "5 cells"]),
         ("op,offset,size\nr,0,4.000\n", ["line 2", "two ways"]),
         ("op,offset,size\nr,1.2E+11,512\n", ["line 2", "lost its last digits"]),
+        ("time,op,offset,size\n\"1,250\",r,0,512\n", ["line 2", "two ways"]),
+        ("time,op,offset,size\n#REF!,r,0,512\n1,r,0,512\n", ["line 2", "#ref!"]),
+        ("8, 0 1 1 0.1 7 Q W 8 + 16\n8,0 1 2 0.2 7 Q W 8 + 16", ["line 1", "known format"]),
         ("op,offset,size\npeek,0,512\n", ["line 2", "\"peek\""]),
         ("op,offset,size\nr,0,1T\n", ["line 2", "longer than"]),
         ("op,offset,size\nr,\"0,512\n", ["line 2", "never closed"]),

@@ -35,6 +35,19 @@ fn ungrouped(text: &str) -> Option<String> {
     grouped.then(|| groups.concat())
 }
 
+fn ambiguous(what: &str, text: &str) -> String {
+    format!(
+        "the {what} {text:?} can be read in two ways\n  help: save numbers with a decimal point \
+         and without thousands separators"
+    )
+}
+
+/// Refuses a time such as `1,250`, for a file in which the comma need not be a decimal one.
+pub fn check_comma(what: &str, text: &str, unit: i128) -> Result<(), String> {
+    let unclear = unit > TICK && text.matches(',').count() == 1 && ungrouped(text).is_some();
+    if unclear { Err(ambiguous(what, text)) } else { Ok(()) }
+}
+
 /// A count of `unit` bytes, or a size with a unit of its own, in bytes.
 pub fn bytes(what: &str, text: &str, unit: u64) -> Result<u64, String> {
     let wrong = || format!("the {what} {text:?} is not a whole number");
@@ -49,15 +62,12 @@ pub fn bytes(what: &str, text: &str, unit: u64) -> Result<u64, String> {
         // One mark before three digits may as well start a fraction, where one is possible.
         let one_mark = digits.len() + 1 == text.len() && text.contains(['.', ',']);
         if one_mark && (unit > 512 || text.ends_with("000")) {
-            return Err(format!(
-                "the {what} {text:?} can be read in two ways\n  help: save numbers without \
-                 thousands separators"
-            ));
+            return Err(ambiguous(what, text));
         }
         return scaled(digits.parse().ok()).ok_or_else(wrong);
     }
     match text.split_once(['.', ',']) {
-        _ if text.contains("e+") => Err(rounded(what, text)),
+        _ if text.contains("e+") => bytes(what, &written_out(what, text)?, unit),
         _ if text.ends_with(char::is_alphabetic) => parse_size(text).map_err(|_| wrong()),
         Some((whole, fraction)) if is_digits(whole) && is_digits(fraction) => {
             let bytes = decimal(text, i128::from(unit) * SECOND).filter(|n| n % SECOND == 0);
@@ -67,11 +77,20 @@ pub fn bytes(what: &str, text: &str, unit: u64) -> Result<u64, String> {
     }
 }
 
-fn rounded(what: &str, text: &str) -> String {
-    format!(
-        "the {what} {text:?} has lost its last digits\n  help: use the original file, or format \
-         the column as whole numbers before saving"
-    )
+/// A number such as `4.096e+03` without its exponent, unless a spreadsheet has rounded it.
+fn written_out(what: &str, text: &str) -> Result<String, String> {
+    let digits = || {
+        let (mantissa, exponent) = text.split_once("e+")?;
+        let (whole, fraction) = mantissa.split_once(['.', ',']).unwrap_or((mantissa, ""));
+        let (moved, rest) = fraction.split_at_checked(exponent.parse().ok()?)?;
+        is_digits(&format!("{whole}{fraction}")).then(|| format!("{whole}{moved}.{rest}0000"))
+    };
+    digits().ok_or_else(|| {
+        format!(
+            "the {what} {text:?} may have lost its last digits\n  help: use the original file, \
+             or format the column as whole numbers before saving"
+        )
+    })
 }
 
 /// A decimal number times `unit`, without the rounding of a float.
@@ -88,8 +107,10 @@ fn decimal(text: &str, unit: i128) -> Option<i128> {
 /// A count of `unit` nanoseconds, or a date and time, in nanoseconds.
 pub fn time(what: &str, text: &str, unit: i128) -> Result<i128, String> {
     if text.contains("e+") {
-        return Err(rounded(what, text));
+        return time(what, &written_out(what, text)?, unit);
     }
+    // No tool writes fractions of units as small as these, so a mark there groups digits.
+    let plain = || decimal(text, unit).filter(|_| unit > TICK || ungrouped(text).is_none());
     let small = || {
         let value: f64 = text.replace(',', ".").parse().ok().filter(|_| text.contains("e-"))?;
         (0.0..1e9).contains(&value).then(|| (value * unit as f64).round() as i128)
@@ -98,8 +119,14 @@ pub fn time(what: &str, text: &str, unit: i128) -> Result<i128, String> {
         let moment = text.parse::<jiff::Timestamp>().or_else(|_| format!("{text}z").parse());
         moment.ok().map(|moment| moment.as_nanosecond())
     };
-    let grouped = || decimal(&ungrouped(text)?, unit);
-    decimal(text, unit).or_else(small).or_else(grouped).or_else(date).ok_or_else(|| {
+    let grouped = || {
+        let with_fraction = || {
+            let (whole, fraction) = text.rsplit_once(['.', ','])?;
+            Some(format!("{}.{fraction}", ungrouped(whole)?))
+        };
+        decimal(&ungrouped(text).or_else(with_fraction)?, unit)
+    };
+    plain().or_else(small).or_else(grouped).or_else(date).ok_or_else(|| {
         format!("the {what} {text:?} is neither a number nor a time such as 2024-05-01T12:00:00.5")
     })
 }
