@@ -6,7 +6,11 @@
 
 pub mod base;
 
+pub mod array;
+pub mod cache;
 pub mod cli;
+pub mod format;
+pub mod journal;
 pub mod lab;
 pub mod member;
 pub mod model;

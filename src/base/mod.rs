@@ -1,6 +1,9 @@
 //! Small things that every layer uses and that know nothing of RAID.
 
 pub mod buffer;
+pub mod pieces;
+pub mod range_lock;
+pub mod task;
 pub mod text;
 pub mod units;
 

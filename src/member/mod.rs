@@ -4,7 +4,9 @@ pub mod remote;
 
 mod local;
 mod open;
+mod overlay;
 pub mod signature;
+pub mod sim;
 
 use std::io;
 use std::pin::Pin;
@@ -13,6 +15,7 @@ use bytes::Bytes;
 
 pub use local::runtime;
 pub use open::{Io, OpenError, OpenOptions, create_sparse, open, open_all, open_each};
+pub use overlay::Overlay;
 
 /// An operation that is already under way.
 ///

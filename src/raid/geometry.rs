@@ -254,6 +254,18 @@ impl Geometry {
         first.min(second)
     }
 
+    /// The offset that `address` would have if rows were infinitely thin.
+    pub fn mean_depth(&self, address: u64) -> u64 {
+        let (data, rows) = self.periods()[0];
+        (u128::from(address) * u128::from(rows) / u128::from(data)) as u64
+    }
+
+    /// How far an address's offset can be from its [`Self::mean_depth`].
+    pub fn depth_step(&self) -> u64 {
+        let [first, second] = self.periods();
+        first.1.max(second.1)
+    }
+
     /// An offset that everything below `address` lies below.
     pub fn depth_below(&self, address: u64) -> u64 {
         let [first, second] = self.periods().map(|(data, rows)| address.div_ceil(data) * rows);

@@ -18,5 +18,5 @@ pub use plan::{Cost, Health, Method, Plan, StripePlan, Unavailable};
 pub use plan_read::{Load, plan_read};
 pub use plan_write::{AtHand, plan_write};
 pub use slot::{Access, LONGEST_ACCESS, MAX_MEMBERS, Place, Slot, SlotSet, coalesce};
-pub use spans::Spans;
+pub use spans::{Spans, overlapping};
 pub use stripe::Stripe;

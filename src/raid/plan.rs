@@ -120,7 +120,7 @@ impl StripePlan {
 
 impl Stripe {
     /// The columns of a data unit that the sorted `ranges` cover.
-    pub(super) fn covered(&self, role: usize, ranges: &[Range<u64>]) -> Spans {
+    pub fn covered(&self, role: usize, ranges: &[Range<u64>]) -> Spans {
         let unit = self.addresses[role]..self.addresses[role] + self.length;
         let mut columns = Spans::default();
         for range in overlapping(ranges, &unit) {

@@ -85,6 +85,11 @@ pub fn zeros(len: usize) -> Bytes {
     Bytes::from_static(zero_slice(len))
 }
 
+/// Whether these bytes came from [`zeros`].
+pub fn is_shared_zeros(data: &[u8]) -> bool {
+    zero_slice(ZEROS_LEN).as_ptr_range().contains(&data.as_ptr())
+}
+
 /// [`zeros`] as a slice.
 pub fn zero_slice(len: usize) -> &'static [u8] {
     static ZEROS: std::sync::LazyLock<Buffer> =

@@ -1,0 +1,278 @@
+//! Deciding from superblocks who belongs to an array, and who is stale, diverged or foreign.
+//! Nothing here does I/O.
+
+use std::time::{Duration, SystemTime};
+
+use uuid::Uuid;
+
+use super::error::{Error, refuse};
+use super::probe::{Device, Probed};
+use crate::format::superblock::{DecodeError, Superblock};
+use crate::format::{Areas, ArrayRecord, HEAD, MAX_SPARES, Role, Seat, Standing};
+
+pub struct Assembly {
+    /// The newest record, with everybody who is absent or stale sent away.
+    pub record: ArrayRecord,
+    pub serving: Vec<Device>,
+    /// To be given a seat again by [`readmit`].
+    pub returning: Vec<Device>,
+    pub warnings: Vec<String>,
+}
+
+pub fn assemble((mut devices, strangers): Probed, force: bool) -> Result<Assembly, Error> {
+    let mut warnings = Vec::new();
+    for (path, error) in &strangers {
+        if let DecodeError::Newer { .. } = error {
+            let text = format!("{path} {error}");
+            let (why, help) = text.split_once("\n  help: ").unwrap_or((&text, ""));
+            return refuse(why, help);
+        }
+        warnings.push(format!("{path} {error}, and is left out"));
+    }
+    let Some(uuid) = majority(&devices) else {
+        let why =
+            if warnings.is_empty() { "no member was found".into() } else { warnings.join("; ") };
+        return Err(Error::Incomplete {
+            why,
+            help: "check the paths, or make an array with `stripewise create`".into(),
+        });
+    };
+    leave_out_foreign(&mut devices, uuid, &mut warnings)?;
+    let rank =
+        |device: &&Device| (device.superblock.array.floor, device.superblock.array.generation);
+    let newest = devices.iter().max_by_key(rank).expect("the majority has a device").clone();
+    let mut record = newest.superblock.array.clone();
+    if let Some(other) = devices.iter().find(|device| has_diverged(&record, &device.superblock)) {
+        return refuse_diverged(&newest, other);
+    }
+    record.generation = devices.iter().map(|it| it.superblock.array.generation).max().unwrap_or(0);
+    devices.retain(|device| {
+        let (size, needed) = (device.member.info().size, space_needed(&record, &device.superblock));
+        if size < needed {
+            warnings.push(format!(
+                "{} has {size} bytes where the array needs {needed}, and is left out",
+                device.path()
+            ));
+        }
+        size >= needed
+    });
+
+    for Seat { id, .. } in record.seats.clone() {
+        let device = devices.iter().find(|device| device.superblock.device == id);
+        if device.is_none_or(|device| device.superblock.array.generation < record.floor) {
+            // An unfinished write may have taken the generation past the one that won.
+            let generation =
+                std::mem::replace(&mut record.generation, newest.superblock.array.generation);
+            record.send_away(id);
+            record.generation = generation;
+        }
+    }
+    if !record.survives(record.missing()) {
+        trust_stale(&mut record, &devices, force, &mut warnings)?;
+    }
+    if !record.clean && record.journal_is_lost() {
+        if !force {
+            return Err(lost_journal(&record));
+        }
+        warnings
+            .push("the journal is lost, and with it the writes that were not yet destaged".into());
+    }
+
+    let mut assembly = Assembly { record, serving: Vec::new(), returning: Vec::new(), warnings };
+    for device in devices {
+        let was_filling =
+            own_seat(&device.superblock).is_some_and(|it| it.role == Role::Spare || it.is_target());
+        match assembly.record.seat_mut(device.superblock.device) {
+            Some(seat) if !seat.is_away() => {
+                seat.set_path(device.path());
+                assembly.serving.push(device);
+            }
+            None if !was_filling => assembly
+                .warnings
+                .push(format!("{} has been replaced, and is left out", device.path())),
+            _ => assembly.returning.push(device),
+        }
+    }
+    Ok(assembly)
+}
+
+/// Gives a device of this array a seat again: its own if that is still kept, else a spare's.
+pub fn readmit(record: &mut ArrayRecord, found: &Superblock, path: &str) {
+    let spares = record.seats.iter().filter(|seat| seat.role == Role::Spare).count();
+    match record.seat_mut(found.device) {
+        Some(seat) => {
+            let current = matches!(seat.standing, Standing::Away { seen, .. } if found.array.generation >= seen);
+            seat.standing = if current && seat.is_member() {
+                Standing::CatchingUp
+            } else {
+                Standing::Rebuilding
+            };
+            seat.set_path(path);
+        }
+        None if spares < MAX_SPARES => {
+            record.seats.push(Seat::new(found.device, Role::Spare, Standing::InSync, path))
+        }
+        None => {}
+    }
+}
+
+pub fn own_seat(superblock: &Superblock) -> Option<&Seat> {
+    superblock.array.seat(superblock.device)
+}
+
+/// Whether a device served clients in a history that `record` is not part of.
+///
+/// Every change of roster is written twice before anything relies on it. So a device that ran
+/// without the others has a floor past the generation at which they went on without it, and one
+/// that only saw an unfinished write has not.
+pub fn has_diverged(record: &ArrayRecord, found: &Superblock) -> bool {
+    let served =
+        own_seat(found).is_some_and(|seat| seat.is_member() && seat.standing == Standing::InSync);
+    served
+        && match record.left_at(found.device) {
+            Some(since) => found.array.floor >= since,
+            None => record.seat(found.device).is_none(),
+        }
+}
+
+pub fn space_needed(record: &ArrayRecord, found: &Superblock) -> u64 {
+    match (own_seat(found).is_some_and(Seat::is_journal), record.journal_blocks) {
+        (true, Some(blocks)) => HEAD + blocks * crate::base::BLOCK64,
+        (true, None) => Areas::SMALLEST_JOURNAL,
+        (false, _) => record.areas.member_size,
+    }
+}
+
+/// The array that most of the devices belong to, or the first of them on a tie.
+fn majority(devices: &[Device]) -> Option<Uuid> {
+    let arrays = devices.iter().map(|device| device.superblock.array.uuid);
+    arrays.clone().rev().max_by_key(|uuid| arrays.clone().filter(|other| other == uuid).count())
+}
+
+fn leave_out_foreign(
+    devices: &mut Vec<Device>,
+    uuid: Uuid,
+    warnings: &mut Vec<String>,
+) -> Result<(), Error> {
+    let ours = devices
+        .iter()
+        .find(|it| it.superblock.array.uuid == uuid)
+        .map(|it| it.superblock.array.name.clone());
+    for (index, device) in devices.iter().enumerate() {
+        let (path, array) = (device.path(), &device.superblock.array);
+        if array.uuid != uuid {
+            let name = ours.as_deref().unwrap_or_default();
+            let why = format!(
+                "{path} belongs to another array, {:?} ({}), not to {name:?} ({uuid})",
+                array.name, array.uuid
+            );
+            if !own_seat(&device.superblock).is_some_and(Seat::is_journal) {
+                return refuse(why, "give the members of one array only");
+            }
+            warnings.push(format!("{why}, and is left out"));
+        } else if let Some(twin) =
+            devices[..index].iter().find(|it| it.superblock.device == device.superblock.device)
+        {
+            let why = format!(
+                "{} and {path} are the same member: one is a copy of the other",
+                twin.path()
+            );
+            return refuse(why, "leave the copy out");
+        }
+    }
+    devices.retain(|device| device.superblock.array.uuid == uuid);
+    Ok(())
+}
+
+fn history(device: &Device) -> String {
+    let array = &device.superblock.array;
+    let paths = |away: bool| {
+        let seats = array.seats.iter().filter(|seat| seat.is_member() && seat.is_away() == away);
+        seats.map(|seat| seat.path.as_str()).collect::<Vec<_>>().join(", ")
+    };
+    let time = SystemTime::UNIX_EPOCH + Duration::from_secs(array.written_at.min(1 << 36));
+    let without = Some(paths(true))
+        .filter(|away| !away.is_empty())
+        .map_or(String::new(), |away| format!(" without {away}"));
+    let (path, time) = (device.path(), humantime::format_rfc3339_seconds(time));
+    format!(
+        "{path}: generation {}, last written {time}, ran on {}{without}",
+        array.generation,
+        paths(false)
+    )
+}
+
+fn refuse_diverged<T>(one: &Device, other: &Device) -> Result<T, Error> {
+    refuse(
+        format!(
+            "the members have diverged: each side has run without the other\n  {}\n  {}",
+            history(one),
+            history(other)
+        ),
+        "serve only the side to keep (--read-only lets you look at each first), then \
+         `stripewise add --force` the other, which loses what was written to it alone",
+    )
+}
+
+/// Brings back the members that left last, until the array has enough, if the user insists.
+fn trust_stale(
+    record: &mut ArrayRecord,
+    devices: &[Device],
+    force: bool,
+    warnings: &mut Vec<String>,
+) -> Result<(), Error> {
+    let absent = |slot| {
+        let known = record.seats.iter().find(|seat| seat.role == Role::Member(slot));
+        format!("slot {slot}{}", known.map_or(String::new(), |seat| format!(" ({})", seat.path)))
+    };
+    let absent: Vec<String> = record.missing().iter().map(absent).collect();
+    let why = format!(
+        "array {:?} ({}) has too few members to start: {} missing or stale",
+        record.name,
+        record.shape.geometry,
+        absent.join(", ")
+    );
+    let (mut forced, mut stale) = (record.clone(), Vec::new());
+    let mut candidates: Vec<&Device> = devices.iter().collect();
+    candidates.sort_by_key(|device| std::cmp::Reverse(device.superblock.array.generation));
+    for device in candidates {
+        let missing = forced.missing();
+        let helps = |seat: &&mut Seat| {
+            seat.standing != Standing::Rebuilding
+                && seat.role.slot().is_some_and(|slot| missing.contains(slot))
+        };
+        if !record.survives(missing)
+            && let Some(seat) = forced.seat_mut(device.superblock.device).filter(helps)
+        {
+            seat.standing = Standing::InSync;
+            stale.push(device.path());
+        }
+    }
+    if !forced.survives(forced.missing()) {
+        return Err(Error::Incomplete {
+            why,
+            help: "bring a missing member back; no option can start it without one".into(),
+        });
+    }
+    let harm =
+        if record.checksums { "read as errors or as older data" } else { "read as wrong data" };
+    let risk = format!("blocks written since {} left may {harm}", stale.join(" and "));
+    if !force {
+        let help =
+            format!("bring a missing member back, or pass --force to use stale ones: {risk}");
+        return Err(Error::Incomplete { why, help });
+    }
+    warnings.push(format!("stale members are in use: {risk}; run `stripewise scrub` to find them"));
+    *record = forced;
+    Ok(())
+}
+
+fn lost_journal(record: &ArrayRecord) -> Error {
+    let journals =
+        record.seats.iter().filter(|seat| seat.is_journal()).map(|seat| seat.path.as_str());
+    let journals = journals.collect::<Vec<_>>().join(", ");
+    Error::Incomplete {
+        why: format!("array {:?} was not stopped cleanly, and its journal ({journals}) is missing or stale", record.name),
+        help: "give the journal device too, or pass --force to lose the writes that it holds, flushed ones included".into(),
+    }
+}

@@ -1,0 +1,264 @@
+//! Batches: changes to data, parity and the table that a crash cannot split.
+//!
+//! A batch is described in the stripe log, the logs are flushed, and only then is anything
+//! overwritten. Recovery repeats each batch that is not yet settled.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::rc::Rc;
+
+use bytes::Bytes;
+
+use super::io::Writes;
+use super::locks::{Lock, clip};
+use super::prepare::{Cached, Inputs, Prepared};
+use super::settle::{Kind, Ticket};
+use super::{Array, IoError};
+use crate::base::buffer::zeros;
+use crate::base::pieces::Pieces;
+use crate::base::{BLOCK, BLOCK64, MIB};
+use crate::format::frame::{Batch, Logged, Record, Source};
+use crate::format::page::Entry;
+use crate::format::{Extent, Shape};
+use crate::raid::{Health, Slot, Spans, plan_write};
+
+const MOST_BLOCKS: u64 = 1024;
+/// Bounds what a degraded batch reads: a block from every member for each of its own.
+const MOST_DEGRADED_READS: u64 = 8192;
+/// Bounds the table pages that a batch holds: those of every band that it touches.
+const MOST_BAND_BYTES: u64 = 16 << 30;
+
+/// A block on its way from the data log to its place.
+#[derive(Clone)]
+pub struct NewBlock {
+    pub address: u64,
+    pub data: Bytes,
+    pub logged: Logged,
+}
+
+impl Array {
+    /// The most blocks that one batch may have.
+    pub fn batch_limit(&self) -> usize {
+        let record = self.members.record();
+        let parity =
+            record.geometries().map(|it| it.level().parity_units()).max().unwrap_or(0) as u64;
+        let degraded = if self.members.health() == Health::default() {
+            1
+        } else {
+            record.slots().count() as u64
+        };
+        let band = record.geometries().map(|it| it.band()).max().unwrap_or(1);
+        // At worst each block brings itself, and its parity in two shapes.
+        let fits_log = self.stripe_log.capacity() / (4 * (parity + 1));
+        fits_log.min(MOST_BLOCKS).min(MOST_DEGRADED_READS / degraded).min(MOST_BAND_BYTES / band)
+            as usize
+    }
+
+    /// Writes blocks in place, under a lock on their bands. The caller must not be dropped.
+    pub async fn destage(
+        self: &Rc<Self>,
+        lock: &Lock,
+        blocks: Vec<NewBlock>,
+        cached: Cached<'_>,
+    ) -> Result<(), IoError> {
+        self.write_batch(
+            lock,
+            blocks.into_iter().map(|block| (block.address, Some(block))).collect(),
+            cached,
+        )
+        .await
+    }
+
+    /// Gives up on blocks that cannot be recovered, so that the rest of their columns have parity
+    /// again. The same rules hold as for [`Self::destage`].
+    pub(super) async fn abandon(
+        self: &Rc<Self>,
+        lock: &Lock,
+        addresses: &[u64],
+    ) -> Result<(), IoError> {
+        for part in addresses.chunks(self.batch_limit()) {
+            self.write_batch(lock, part.iter().map(|&address| (address, None)).collect(), &|_| {
+                None
+            })
+            .await?;
+        }
+        Ok(())
+    }
+
+    /// A block that is `None` becomes lost: it counts as zeros, and is not written.
+    async fn write_batch(
+        self: &Rc<Self>,
+        _lock: &Lock,
+        mut blocks: BTreeMap<u64, Option<NewBlock>>,
+        cached: Cached<'_>,
+    ) -> Result<(), IoError> {
+        let spans = |blocks: &BTreeMap<u64, _>| {
+            blocks.keys().map(|&at| at..at + BLOCK64).collect::<Spans>()
+        };
+        let bands = self.bands(spans(&blocks).runs());
+        self.settle_overlap(Kind::Batch, &bands).await?;
+        let entries = self.table.entries_to_change(bands.runs()).await?;
+        let prepared = loop {
+            let data = |block: &Option<NewBlock>| {
+                block.as_ref().map_or(zeros(BLOCK), |it| it.data.clone())
+            };
+            let new: Pieces =
+                blocks.iter().map(|(&address, block)| (address, data(block))).collect();
+            let (ranges, inputs) =
+                (spans(&blocks), Inputs { new: &new, entries: &entries, cached, for_client: true });
+            let mut prepared = Prepared::default();
+            for Extent { shape, range } in self.extents() {
+                self.prepare(shape, clip(ranges.runs(), &range).runs(), &inputs, &mut prepared)
+                    .await?;
+            }
+            if prepared.unknown.is_empty() {
+                break prepared;
+            }
+            blocks.extend(prepared.unknown.into_iter().map(|address| (address, None)));
+        };
+
+        // The log must hold the data before the batch can point to it.
+        let end =
+            blocks.values().flatten().map(|block| block.logged.position + 1).max().unwrap_or(0);
+        let in_log =
+            self.data_log.until_written_to(end).await && !self.members.record().journal_is_lost();
+        let mut draft = Draft::default();
+        let mut sources: BTreeMap<u64, Source> = BTreeMap::new();
+        let checksums = self.members.record().checksums;
+        for (&address, block) in &blocks {
+            let entry =
+                block.as_ref().map_or(Entry::LOST, |block| entry_for(checksums, block.logged.crc));
+            draft.batch.entries.push((address, entry));
+            if let Some(block) = block {
+                sources.insert(
+                    address,
+                    if in_log { Source::DataLog(block.logged) } else { draft.own(&block.data) },
+                );
+            }
+        }
+        let mut writes = Writes::new();
+        for (place, address, data) in prepared.data {
+            if let Some(&source) = sources.get(&address) {
+                draft.batch.writes.push((place, source));
+                writes.push((place, data));
+            }
+        }
+        for (place, run) in prepared.parity {
+            for at in (0..run.len()).step_by(BLOCK) {
+                let source = draft.own(&run.slice(at..at + BLOCK));
+                draft.batch.writes.push((place.plus(at as u64), source));
+            }
+            writes.push((place, run));
+        }
+
+        let changes = draft.batch.entries.clone();
+        let _ticket = self.log_batch(draft, &bands).await?;
+        self.members.write(writes).await?;
+        for (address, entry) in changes {
+            self.table.set(&entries, address, entry);
+            match entry {
+                Entry::LOST => self.note_damage(address),
+                _ => self.clear_damage(address..address + BLOCK64),
+            }
+        }
+        Ok(())
+    }
+
+    async fn log_batch(self: &Rc<Self>, draft: Draft, bands: &Spans) -> Result<Ticket, IoError> {
+        let record = Record::Batch(draft.batch);
+        while !self.stripe_log.has_room(record.header_bytes(), record.payload_blocks()) {
+            self.settle().await?;
+        }
+        let ticket = self.begin(Kind::Batch, bands);
+        let frame = self.stripe_log.append(record, draft.payload).frame;
+        self.stripe_log.until_written_to(frame + 1).await;
+        // The parity must be durable in the log first: a crash between the data and parity
+        // writes would otherwise corrupt a neighbour rebuilt from this stripe.
+        self.flush_everything().await?;
+        Ok(ticket)
+    }
+
+    /// Turns the whole bands within `range` into holes, and returns them. The caller holds the
+    /// range's bands, and must not be dropped.
+    pub async fn punch(
+        self: &Rc<Self>,
+        _lock: &Lock,
+        range: Range<u64>,
+    ) -> Result<Range<u64>, IoError> {
+        let holes = self.whole_bands(range);
+        if holes.is_empty() {
+            return Ok(holes);
+        }
+        let bands = Spans::from(holes.clone());
+        self.settle_overlap(Kind::Batch, &bands).await?;
+        if self.table.map.first_run(holes.clone(), super::map::IN_USE, 1).is_some() {
+            let batch = Batch { holes: vec![(holes.start, holes.end)], ..Batch::default() };
+            let _ticket = self.log_batch(Draft { batch, payload: Vec::new() }, &bands).await?;
+            self.make_holes(holes.clone()).await?;
+            let rows = |extent: &Extent| {
+                clip(bands.runs(), &extent.range)
+                    .runs()
+                    .iter()
+                    .flat_map(|part| footprint(extent.shape, part))
+                    .collect::<Vec<_>>()
+            };
+            self.members.discard(self.extents().iter().flat_map(rows).collect()).await;
+        }
+        Ok(holes)
+    }
+
+    pub(super) async fn make_holes(&self, range: Range<u64>) -> Result<(), IoError> {
+        self.clear_damage(range.clone());
+        self.table.make_holes(range).await
+    }
+
+    /// The largest part of `range` that shares no redundancy with the rest of the array.
+    pub fn whole_bands(&self, range: Range<u64>) -> Range<u64> {
+        let (extents, size) = (self.extents(), self.size());
+        let split_band = |address: u64| {
+            let mut holders =
+                extents.iter().filter(|it| it.range.contains(&address) && address != size);
+            holders.find_map(|it| {
+                Some(it.shape.geometry.band()).filter(|band| !address.is_multiple_of(*band))
+            })
+        };
+        let (mut start, mut end) = (range.start, range.end);
+        while let Some(band) = split_band(start) {
+            start = start.next_multiple_of(band).min(size);
+        }
+        while let Some(band) = split_band(end) {
+            end -= end % band;
+        }
+        if start < end { start..end } else { range.end..range.end }
+    }
+}
+
+pub(super) fn entry_for(checksums: bool, crc: u32) -> Entry {
+    if checksums { Entry::of(crc) } else { Entry::UNCHECKED }
+}
+
+#[derive(Default)]
+struct Draft {
+    batch: Batch,
+    payload: Vec<(Bytes, u32)>,
+}
+
+impl Draft {
+    fn own(&mut self, block: &Bytes) -> Source {
+        self.payload.push((block.clone(), crc32fast::hash(block)));
+        self.batch.blocks += 1;
+        Source::Own(self.batch.blocks - 1)
+    }
+}
+
+/// The parts of the members that whole bands have to themselves, or most of them.
+fn footprint(shape: Shape, range: &Range<u64>) -> Vec<(Slot, Range<u64>)> {
+    let (geometry, base) = (shape.geometry, shape.offset);
+    if !geometry.has_parity() && range.end - range.start <= 64 * MIB {
+        let plan = plan_write(&geometry, &Health::default(), std::slice::from_ref(range), None);
+        let writes = plan.map(|plan| plan.writes()).unwrap_or_default();
+        return writes.into_iter().map(|it| (it.slot, base + it.offset..base + it.end())).collect();
+    }
+    let rows = base + geometry.depth_below(range.start)..base + geometry.depth_from(range.end);
+    geometry.slots().map(|slot| (slot, rows.clone())).collect()
+}

@@ -1,0 +1,94 @@
+//! Direct writes: whole bands go straight to their place, and only their checksums are logged.
+//!
+//! Nothing else shares their parity, so a crash can harm only the blocks being written. Recovery
+//! finds those by the record if it survived, and otherwise by the region's intent mark.
+
+use std::rc::Rc;
+
+use super::batch::entry_for;
+use super::locks::Lock;
+use super::prepare::{Inputs, Prepared};
+use super::settle::Kind;
+use super::{Array, IoError};
+use crate::base::pieces::Pieces;
+use crate::base::{BLOCK, MIB};
+use crate::format::Standing;
+use crate::format::frame::Record;
+use crate::raid::{Health, Spans};
+
+/// A longer band would have to be held in memory whole, and requests are never that long.
+const LONGEST_BAND: u64 = 32 * MIB;
+
+impl Array {
+    /// The size that direct writes come in multiples of, if the array can take them now.
+    ///
+    /// A degraded array cannot: a torn write there could not be told from lost data. Nor can one
+    /// that a rebuild or reshape is copying, since recovery would have two places to reconcile.
+    pub fn direct_band(&self) -> Option<u64> {
+        let record = self.members.record();
+        let filling = record.rebuild.is_some()
+            || record.seats.iter().any(|it| it.standing == Standing::Rebuilding);
+        let steady =
+            self.members.health() == Health::default() && !filling && record.reshape.is_none();
+        Some(record.shape.geometry.band())
+            .filter(|&band| steady && band <= LONGEST_BAND && self.log_is_open())
+    }
+
+    /// Writes one run of whole bands, or returns false having changed nothing. The caller holds
+    /// the bands, has no dirty blocks in them, and must not be dropped.
+    pub async fn write_direct(
+        self: &Rc<Self>,
+        _lock: &Lock,
+        new: &Pieces,
+    ) -> Result<bool, IoError> {
+        let spans: Spans = new.ranges().collect();
+        let [range] = spans.runs() else { return Ok(false) };
+        let fits = |band: u64| range.start.is_multiple_of(band) && range.end.is_multiple_of(band);
+        if !self.direct_band().is_some_and(fits) {
+            return Ok(false);
+        }
+        let (shape, checksums) = (self.members.record().shape, self.members.record().checksums);
+        // With no redundancy to tell a torn block from a rotted one, a mark would have recovery
+        // accept rot anywhere in the region. Flushing the record first names the exact blocks.
+        let by_record_alone = shape.geometry.tolerance() == 0;
+
+        self.settle_overlap(Kind::Direct, &spans).await?;
+        let entries = self.table.entries_to_change(spans.runs()).await?;
+        let crcs: Vec<u32> =
+            new.iter().flat_map(|(_, data)| data.chunks(BLOCK)).map(crc32fast::hash).collect();
+        let mut prepared = Prepared::default();
+        self.prepare(
+            shape,
+            spans.runs(),
+            &Inputs { new, entries: &entries, cached: &|_| None, for_client: true },
+            &mut prepared,
+        )
+        .await?;
+        while !by_record_alone && !self.table.map.intend(range) {
+            self.table.store_map().await?;
+        }
+
+        // Waiting here for log space could wait for a batch that waits for this lock.
+        let record = Record::Direct { address: range.start, crcs: crcs.clone() };
+        if self.direct_band().is_none() || !self.data_log.has_room(record.header_bytes(), 0) {
+            return Ok(false);
+        }
+        let _ticket = self.begin(Kind::Direct, &spans);
+        let frame = self.data_log.append(record, []).frame;
+        if by_record_alone {
+            self.data_log.until_written_to(frame + 1).await;
+            self.flush_everything().await?;
+        }
+        self.members.write(prepared.into_writes()).await?;
+        for (address, crc) in range.clone().step_by(BLOCK).zip(crcs) {
+            self.table.set(&entries, address, entry_for(checksums, crc));
+        }
+        self.clear_damage(range.clone());
+        if !self.data_log.until_written_to(frame + 1).await {
+            // The journal is gone, so only a settle can vouch for this write.
+            drop(_ticket);
+            self.settle().await?;
+        }
+        Ok(true)
+    }
+}

@@ -1,0 +1,161 @@
+//! Describing devices, and whether the arrays that they belong to would start. Nothing is written.
+
+use std::rc::Rc;
+
+use serde::Serialize;
+use uuid::Uuid;
+
+use super::assemble::{Assembly, assemble, own_seat};
+use super::probe::{Device, probe_all};
+use crate::format::superblock::VERSION;
+use crate::format::{Role, Standing};
+use crate::member::Member;
+use crate::raid::{Geometry, Layout, Level};
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Examination {
+    pub members: Vec<MemberReport>,
+    /// Each device without a usable superblock, and what is wrong with it.
+    pub unreadable: Vec<(String, String)>,
+    pub verdicts: Vec<Verdict>,
+}
+
+/// One device, as its own superblock tells it.
+#[derive(Clone, Debug, Serialize)]
+pub struct MemberReport {
+    pub path: String,
+    pub name: String,
+    pub uuid: Uuid,
+    pub member_uuid: Uuid,
+    /// `None` for journals and spares.
+    pub slot: Option<u8>,
+    /// `member`, `journal` or `spare`.
+    pub role: &'static str,
+    pub level: Level,
+    pub layout: Layout,
+    pub stripe_unit: u64,
+    pub members: usize,
+    pub geometry: Geometry,
+    pub size: u64,
+    pub data_offset: u64,
+    /// The bytes of each member that the array uses.
+    pub member_size: u64,
+    pub checksums: bool,
+    /// `active`, `rebuilding`, `catching-up`, or `stale` if another device given has a later say.
+    pub state: &'static str,
+    pub generation: u64,
+    /// Seconds since 1970.
+    pub written_at: u64,
+    pub clean: bool,
+    /// Where an unfinished reshape is going. Until it ends, no one data area holds the array.
+    pub reshaping_to: Option<Geometry>,
+    pub format_version: u32,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Verdict {
+    pub name: String,
+    pub uuid: Uuid,
+    /// Whether these devices start without `--force`.
+    pub starts: bool,
+    /// Whether every member and journal that was in service at the last run is among them.
+    pub complete: bool,
+    pub explanation: String,
+}
+
+pub async fn examine(members: &[Rc<dyn Member>]) -> Examination {
+    let (devices, strangers) = probe_all(members).await;
+    let (mut verdicts, mut stale) = (Vec::<Verdict>::new(), Vec::new());
+    for device in &devices {
+        let (name, uuid) = (device.superblock.array.name.clone(), device.superblock.array.uuid);
+        if verdicts.iter().any(|verdict| verdict.uuid == uuid) {
+            continue;
+        }
+        let own: Vec<Device> =
+            devices.iter().filter(|it| it.superblock.array.uuid == uuid).cloned().collect();
+        let newest =
+            own.iter().map(|it| &it.superblock.array).max_by_key(|it| (it.floor, it.generation));
+        let newest = newest.unwrap_or(&device.superblock.array);
+        let mut serving =
+            newest.seats.iter().filter(|seat| seat.role != Role::Spare && !seat.is_away());
+        let complete = serving.all(|seat| own.iter().any(|it| it.superblock.device == seat.id));
+        let behind = |it: &&Device| {
+            newest.left_at(it.superblock.device).is_some()
+                || it.superblock.array.generation < newest.floor
+        };
+        stale.extend(own.iter().filter(behind).map(|it| it.path().to_string()));
+        let assembled = assemble((own.clone(), Vec::new()), false);
+        let explanation = assembled.as_ref().map_or_else(ToString::to_string, describe);
+        verdicts.push(Verdict { name, uuid, starts: assembled.is_ok(), complete, explanation });
+    }
+    Examination {
+        members: devices
+            .iter()
+            .map(|device| report(device, stale.iter().any(|it| it == device.path())))
+            .collect(),
+        unreadable: strangers.into_iter().map(|(path, error)| (path, error.to_string())).collect(),
+        verdicts,
+    }
+}
+
+fn describe(Assembly { record, returning, warnings, .. }: &Assembly) -> String {
+    let missing: Vec<String> = record.missing().iter().map(|slot| slot.to_string()).collect();
+    let mut lines = vec![match &missing[..] {
+        [] => "it starts with every member in sync".into(),
+        slots => format!("it starts degraded, without slot {}", slots.join(" and slot ")),
+    }];
+    lines.extend(
+        returning.iter().map(|it| {
+            format!("{} is stale, and is brought up to date before it is read", it.path())
+        }),
+    );
+    lines.extend(
+        (!record.clean)
+            .then(|| "it is running or was not stopped cleanly: a start replays its log".into()),
+    );
+    lines.extend(
+        record.reshape.map(|it| format!("a reshape to {} carries on at the start", it.target)),
+    );
+    lines.extend(warnings.iter().cloned());
+    lines.join("\n  ")
+}
+
+fn report(device: &Device, stale: bool) -> MemberReport {
+    let array = &device.superblock.array;
+    let geometry = array.shape.geometry;
+    let (role, standing) = own_seat(&device.superblock)
+        .map_or((Role::Spare, Standing::InSync), |it| (it.role, it.standing));
+    let (role, slot) = match role {
+        Role::Member(slot) => ("member", Some(slot.0)),
+        Role::Journal(_) => ("journal", None),
+        Role::Spare => ("spare", None),
+    };
+    MemberReport {
+        path: device.path().into(),
+        name: array.name.clone(),
+        uuid: array.uuid,
+        member_uuid: device.superblock.device,
+        slot,
+        role,
+        level: geometry.level(),
+        layout: geometry.layout(),
+        stripe_unit: geometry.stripe_unit(),
+        members: geometry.members(),
+        geometry,
+        size: array.size,
+        data_offset: array.shape.offset,
+        member_size: array.areas.member_size,
+        checksums: array.checksums,
+        state: match standing {
+            Standing::InSync if !stale => "active",
+            Standing::Rebuilding if !stale => "rebuilding",
+            Standing::CatchingUp if !stale => "catching-up",
+            _ => "stale",
+        },
+        generation: array.generation,
+        written_at: array.written_at,
+        clean: array.clean,
+        reshaping_to: array.reshape.map(|reshape| reshape.target),
+        format_version: VERSION,
+    }
+}

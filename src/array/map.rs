@@ -1,0 +1,208 @@
+//! The allocation map: a few marks for each region, all held in memory.
+
+use std::cell::{Cell, RefCell};
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use crate::format::page::{Merged, PAYLOAD, REGION, REGIONS_PER_MAP_PAGE, SECTOR_PAYLOAD, mark};
+
+/// In memory only: the region has stored blocks now. [`mark::ALLOCATED`] follows it once the
+/// region's table page is durable.
+pub const IN_USE: u8 = 16;
+/// In memory only: its table page, not cached, says that every block is stored and unchecked.
+pub const FULL: u8 = 32;
+
+/// How many regions are marked ahead of a stream of direct writes.
+const STREAM_LEAD: u64 = 64;
+
+/// The regions that hold any of a range of addresses.
+pub fn regions_of(range: &Range<u64>) -> Range<u64> {
+    range.start / REGION..range.end.div_ceil(REGION)
+}
+
+#[derive(Default)]
+pub struct Map {
+    marks: RefCell<Vec<u8>>,
+    /// Pages that differ from what is on the members.
+    changed: RefCell<BTreeSet<u64>>,
+    /// Counts the snapshots taken of changed pages, and those that are durable.
+    snapshots: Cell<u64>,
+    durable: Cell<u64>,
+    intents: RefCell<BTreeMap<u64, Intent>>,
+    any_away: Cell<bool>,
+}
+
+struct Intent {
+    /// The snapshot that makes it durable.
+    snapshot: u64,
+    used: Instant,
+}
+
+impl Map {
+    pub fn resize(&self, regions: u64) {
+        self.marks.borrow_mut().resize(regions as usize, 0);
+    }
+
+    pub fn regions(&self) -> u64 {
+        self.marks.borrow().len() as u64
+    }
+
+    /// Takes in a page from the members. Regions whose marks are lost get all but the intent.
+    pub fn load_page(&self, page: u64, merged: &Merged) {
+        let mut marks = self.marks.borrow_mut();
+        for (index, sector) in merged.payload.chunks_exact(SECTOR_PAYLOAD).enumerate() {
+            if !merged.lost[index] && sector == [0; SECTOR_PAYLOAD] {
+                continue;
+            }
+            let first = page * REGIONS_PER_MAP_PAGE + (2 * index * SECTOR_PAYLOAD) as u64;
+            let stored = sector.iter().flat_map(|byte| [byte & mark::ALL, byte >> 4 & mark::ALL]);
+            for (region, stored) in (first..marks.len() as u64).zip(stored) {
+                let stored = if merged.lost[index] { mark::ALLOCATED | mark::AWAY } else { stored };
+                marks[region as usize] =
+                    stored | if stored & mark::ALLOCATED != 0 { IN_USE } else { 0 };
+                self.any_away.set(self.any_away.get() || stored & mark::AWAY != 0);
+                if stored & mark::INTENT != 0 {
+                    self.intents
+                        .borrow_mut()
+                        .insert(region, Intent { snapshot: 0, used: Instant::now() });
+                }
+            }
+        }
+        if merged.needs_repair || merged.lost.contains(&true) {
+            self.changed.borrow_mut().insert(page);
+        }
+    }
+
+    /// Whether a region has any of these marks.
+    pub fn has(&self, region: u64, marks: u8) -> bool {
+        self.marks.borrow().get(region as usize).is_some_and(|held| held & marks != 0)
+    }
+
+    pub fn set(&self, region: u64, marks: u8, on: bool) {
+        if let Some(held) = self.marks.borrow_mut().get_mut(region as usize) {
+            let before = std::mem::replace(held, if on { *held | marks } else { *held & !marks });
+            if (before ^ *held) & mark::ALL != 0 {
+                self.changed.borrow_mut().insert(region / REGIONS_PER_MAP_PAGE);
+            }
+        }
+        self.any_away.set(self.any_away.get() || (on && marks & mark::AWAY != 0));
+    }
+
+    /// The marks of the regions in a range.
+    pub fn with_marks<T>(&self, regions: Range<u64>, look: impl FnOnce(&[u8]) -> T) -> T {
+        let marks = self.marks.borrow();
+        let end = marks.len().min(regions.end as usize);
+        look(&marks[end.min(regions.start as usize)..end])
+    }
+
+    /// The first run of addresses within `range` whose regions have all of these marks, cut to
+    /// about `most` bytes.
+    pub fn first_run(&self, range: Range<u64>, marks: u8, most: u64) -> Option<Range<u64>> {
+        let regions = regions_of(&range);
+        self.with_marks(regions.clone(), |held| {
+            let skipped = held.iter().position(|held| held & marks == marks)?;
+            let within_reach = held[skipped..].iter().take((most / REGION) as usize + 2);
+            let length = within_reach.take_while(|held| *held & marks == marks).count();
+            let first = regions.start + skipped as u64;
+            let start = range.start.max(first * REGION);
+            let end =
+                range.end.min((first + length as u64) * REGION).min(start.saturating_add(most));
+            (start < end).then_some(start..end)
+        })
+    }
+
+    /// As [`Self::first_run`], from the other end.
+    pub fn last_run(&self, range: Range<u64>, marks: u8, most: u64) -> Option<Range<u64>> {
+        let regions = regions_of(&range);
+        self.with_marks(regions.clone(), |held| {
+            let kept = held.iter().rposition(|held| held & marks == marks)? + 1;
+            let within_reach = held[..kept].iter().rev().take((most / REGION) as usize + 2);
+            let length = within_reach.take_while(|held| *held & marks == marks).count();
+            let last = regions.start + kept as u64;
+            let end = range.end.min(last * REGION);
+            let start =
+                range.start.max((last - length as u64) * REGION).max(end.saturating_sub(most));
+            (start < end).then_some(start..end)
+        })
+    }
+
+    /// The bytes in those of a range's regions that have all of these marks.
+    pub fn marked_bytes(&self, range: Range<u64>, marks: u8) -> u64 {
+        let count = |held: &[u8]| held.iter().filter(|held| *held & marks == marks).count() as u64;
+        (self.with_marks(regions_of(&range), count) * REGION)
+            .min(range.end.saturating_sub(range.start))
+    }
+
+    pub fn clear_away(&self) {
+        if self.any_away.replace(false) {
+            (0..self.regions()).for_each(|region| self.set(region, mark::AWAY, false));
+        }
+    }
+
+    /// Marks an intent to write in a range, and says whether the marks are durable already.
+    pub fn intend(&self, range: &Range<u64>) -> bool {
+        let (regions, now) = (regions_of(range), Instant::now());
+        let unmarked = regions.clone().any(|region| !self.has(region, mark::INTENT));
+        let streaming = unmarked && self.has(regions.start.wrapping_sub(1), mark::INTENT);
+        let end = (regions.end + if streaming { STREAM_LEAD } else { 0 }).min(self.regions());
+        let (mut intents, mut durable) = (self.intents.borrow_mut(), true);
+        for region in regions.start..end {
+            let intent = intents.entry(region).or_insert_with(|| {
+                self.set(region, mark::INTENT, true);
+                Intent { snapshot: self.snapshots.get() + 1, used: now }
+            });
+            intent.used = now;
+            durable &= intent.snapshot <= self.durable.get() || region >= regions.end;
+        }
+        durable
+    }
+
+    pub fn intents(&self) -> Vec<u64> {
+        self.intents.borrow().keys().copied().collect()
+    }
+
+    /// Clears the intents that have gone unused for `idle` and are not `needed`.
+    pub fn clear_intents(&self, idle: Duration, needed: impl Fn(Range<u64>) -> bool) {
+        self.intents.borrow_mut().retain(|&region, intent| {
+            let keep =
+                intent.used.elapsed() < idle || needed(region * REGION..(region + 1) * REGION);
+            self.set(region, mark::INTENT, keep);
+            keep
+        });
+    }
+
+    pub fn is_at_rest(&self) -> bool {
+        self.intents.borrow().is_empty() && self.changed.borrow().is_empty()
+    }
+
+    /// Has every page written again.
+    pub fn touch_all(&self) {
+        self.changed.borrow_mut().extend(0..self.regions().div_ceil(REGIONS_PER_MAP_PAGE));
+    }
+
+    /// The payloads of the changed pages, and the number to pass to [`Self::note_durable`].
+    pub fn snapshot(&self) -> (Vec<(u64, Vec<u8>)>, u64) {
+        let encode = |page: u64| {
+            let mut payload = vec![0; PAYLOAD];
+            self.with_marks(
+                page * REGIONS_PER_MAP_PAGE..(page + 1) * REGIONS_PER_MAP_PAGE,
+                |marks| {
+                    for (byte, pair) in payload.iter_mut().zip(marks.chunks(2)) {
+                        *byte = pair[0] & mark::ALL
+                            | pair.get(1).map_or(0, |high| (high & mark::ALL) << 4);
+                    }
+                },
+            );
+            (page, payload)
+        };
+        self.snapshots.set(self.snapshots.get() + 1);
+        (self.changed.take().into_iter().map(encode).collect(), self.snapshots.get())
+    }
+
+    pub fn note_durable(&self, snapshot: u64) {
+        self.durable.set(snapshot);
+    }
+}

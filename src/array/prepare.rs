@@ -1,0 +1,233 @@
+//! The read and compute steps of a write plan: new data in, member writes out.
+
+use std::ops::Range;
+use std::rc::Rc;
+
+use bytes::Bytes;
+use futures_util::future::join_all;
+use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
+
+use super::column::{Blocks, Column};
+use super::io::{Fetched, Writes};
+use super::read::shifted;
+use super::table::Entries;
+use super::{Array, IoError};
+use crate::base::buffer::{Buffer, zero_slice};
+use crate::base::pieces::Pieces;
+use crate::base::{BLOCK, KIB};
+use crate::format::Shape;
+use crate::raid::{Method, Place, StripePlan, coalesce, parity, plan_write};
+
+/// Reading through a gap this short is cheaper than a second access.
+const READ_GAP: u64 = 32 * KIB;
+
+/// Gives what the members hold for the block at an address, if it is cached.
+pub type Cached<'a> = &'a dyn Fn(u64) -> Option<Bytes>;
+
+#[derive(Default)]
+pub(super) struct Prepared {
+    /// New data for each of its copies, with its address.
+    pub data: Vec<(Place, u64, Bytes)>,
+    pub parity: Writes,
+    /// Blocks that the parity depends on and that cannot be recovered. If there are any, the
+    /// parity is not to be used.
+    pub unknown: Vec<u64>,
+}
+
+impl Prepared {
+    pub fn into_writes(self) -> Writes {
+        self.data.into_iter().map(|(place, _, data)| (place, data)).chain(self.parity).collect()
+    }
+}
+
+/// What a write is made from.
+pub(super) struct Inputs<'a> {
+    /// Whole blocks, each within one piece.
+    pub new: &'a Pieces,
+    /// Covers the bands of `new`.
+    pub entries: &'a Entries,
+    pub cached: Cached<'a>,
+    /// Whether it counts in the statistics, which leave out jobs.
+    pub for_client: bool,
+}
+
+/// New parity for a run of columns.
+struct ParityRun<'a> {
+    plan: &'a StripePlan,
+    columns: Range<u64>,
+    units: [Option<Buffer>; 2],
+}
+
+impl ParityRun<'_> {
+    fn blocks(&mut self, at: u64) -> [Option<&mut [u8]>; 2] {
+        let within = (at - self.columns.start) as usize;
+        self.units.each_mut().map(|unit| Some(&mut unit.as_mut()?[within..within + BLOCK]))
+    }
+}
+
+impl Array {
+    /// Works out the writes that put `ranges` of the new data into one shape. The caller holds
+    /// their bands, and must not be dropped.
+    pub(super) async fn prepare(
+        self: &Rc<Self>,
+        shape: Shape,
+        ranges: &[Range<u64>],
+        inputs: &Inputs<'_>,
+        out: &mut Prepared,
+    ) -> Result<(), IoError> {
+        let kept = std::cell::RefCell::new(FxHashMap::default());
+        let at_hand = |address: u64| {
+            let entry = inputs.entries.get(address);
+            let cached = || (inputs.cached)(address).filter(|block| entry.accepts(block));
+            !entry.is_stored()
+                || cached().is_some_and(|block| {
+                    kept.borrow_mut().insert(address, block);
+                    true
+                })
+        };
+        let health = self.members.health();
+        let plan = plan_write(&shape.geometry, &health, ranges, Some(&at_hand))?;
+        if inputs.for_client {
+            plan.stripes.iter().for_each(|stripe| {
+                super::disk::add(&self.counters.methods[stripe.method as usize], 1)
+            });
+        }
+        self.observe(&plan);
+        let fetched =
+            self.members.fetch(&shifted(coalesce(plan.reads(), READ_GAP), shape.offset)).await;
+        let old = Old { fetched: &fetched, kept: &kept.into_inner() };
+
+        let (mut runs, mut troubled) = (Vec::new(), Vec::new());
+        for plan in &plan.stripes {
+            let stripe = &plan.stripe;
+            let copies =
+                if stripe.has_parity() { stripe.data_units() } else { stripe.places.len() };
+            for (role, place) in stripe.places[..copies].iter().enumerate() {
+                let role = role % stripe.data_units();
+                let start = stripe.addresses[role];
+                for run in stripe.covered(role, ranges).runs() {
+                    let pieces = inputs.new.within(start + run.start..start + run.end);
+                    out.data.extend(
+                        pieces.map(|(at, data)| (place.plus(shape.offset + at - start), at, data)),
+                    );
+                }
+            }
+            let wanted = [0, 1].map(|index| {
+                stripe.places.get(copies + index).is_some_and(|it| health.can_write(it.slot))
+            });
+            for columns in plan.columns.runs().iter().filter(|_| wanted.contains(&true)) {
+                let length = (columns.end - columns.start) as usize;
+                let units = wanted.map(|wanted| wanted.then(|| Buffer::new(length)));
+                let mut run = ParityRun { plan, columns: columns.clone(), units };
+                for at in columns.clone().step_by(BLOCK) {
+                    let column = Column::new(stripe, shape.offset, at, inputs.entries);
+                    if compute(plan.method, &column, inputs.new, &old, run.blocks(at)).is_none() {
+                        troubled.push((runs.len(), column));
+                    }
+                }
+                runs.push(run);
+            }
+        }
+
+        for group in troubled.chunks(64) {
+            let solutions = join_all(group.iter().map(|(_, column)| self.heal(column))).await;
+            for ((run, column), solution) in group.iter().zip(solutions) {
+                let data = solution?.data;
+                if encode(
+                    column,
+                    inputs.new,
+                    |role| data[role].as_deref(),
+                    runs[*run].blocks(column.at),
+                )
+                .is_none()
+                {
+                    let unknown = (0..data.len())
+                        .filter(|&role| data[role].is_none())
+                        .map(|role| column.address(role));
+                    out.unknown.extend(
+                        unknown.filter(|&address| inputs.new.get(address, BLOCK).is_none()),
+                    );
+                }
+            }
+        }
+        for ParityRun { plan, columns, units } in runs {
+            let places = plan.stripe.places[plan.stripe.data_units()..].iter();
+            let placed = places.zip(units).filter_map(|(place, unit)| {
+                Some((place.plus(shape.offset + columns.start), unit?.freeze()))
+            });
+            out.parity.extend(placed);
+        }
+        Ok(())
+    }
+}
+
+/// What the members hold now.
+struct Old<'a> {
+    fetched: &'a Fetched,
+    /// Cached blocks that passed their checksums, by address.
+    kept: &'a FxHashMap<u64, Bytes>,
+}
+
+impl Old<'_> {
+    /// A data block as parity counts it, unless it is unread or fails its checksum.
+    fn data(&self, column: &Column, role: usize) -> Option<&[u8]> {
+        let entry = column.entries[role];
+        if !entry.is_stored() {
+            return Some(zero_slice(BLOCK));
+        }
+        let read = || self.fetched.block(column.place(role)).filter(|block| entry.accepts(block));
+        self.kept.get(&column.address(role)).map(|block| &block[..]).or_else(read)
+    }
+}
+
+/// Computes one column's new parity the way the plan says, unless something that it needs is bad.
+fn compute(
+    method: Method,
+    column: &Column,
+    new: &Pieces,
+    old: &Old,
+    mut out: [Option<&mut [u8]>; 2],
+) -> Option<()> {
+    let data_units = column.entries.len();
+    match method {
+        // An empty column has no old parity to modify.
+        Method::ReadModifyWrite if !column.is_empty() => {
+            for (index, block) in out.iter_mut().enumerate() {
+                if let Some(block) = block {
+                    block.copy_from_slice(old.fetched.block(column.place(data_units + index))?);
+                }
+            }
+            for role in 0..data_units {
+                if let Some(new) = new.get(column.address(role), BLOCK) {
+                    let [p, q] = out.each_mut().map(Option::as_deref_mut);
+                    parity::update(role, old.data(column, role)?, new, p, q);
+                }
+            }
+            Some(())
+        }
+        Method::RecoverWrite => {
+            let mut raw: Blocks = column.raw(old.fetched);
+            for role in 0..data_units {
+                raw[role] = old.kept.get(&column.address(role)).cloned().or(raw[role].take());
+            }
+            let data = column.solve(&raw).data;
+            encode(column, new, |role| data[role].as_deref(), out)
+        }
+        _ => encode(column, new, |role| old.data(column, role), out),
+    }
+}
+
+/// Computes parity afresh from the new blocks and, for the rest, the old.
+fn encode<'a>(
+    column: &Column,
+    new: &'a Pieces,
+    old: impl Fn(usize) -> Option<&'a [u8]>,
+    [p, q]: [Option<&mut [u8]>; 2],
+) -> Option<()> {
+    let block = |role: usize| new.get(column.address(role), BLOCK).or_else(|| old(role));
+    let data: SmallVec<[&[u8]; 16]> =
+        (0..column.entries.len()).map(block).collect::<Option<_>>()?;
+    parity::encode(&data, p, q);
+    Some(())
+}

@@ -1,0 +1,228 @@
+//! Read-ahead: following sequential streams, and fetching what they will want next.
+//!
+//! A read that starts where an earlier one ended continues its stream, so random reads start
+//! none. A stream's depth doubles with each fetch, up to its share of a budget that halves when
+//! fetched data goes unused.
+
+use std::cell::{Cell, OnceCell};
+use std::collections::{BTreeMap, VecDeque};
+use std::ops::Range;
+use std::rc::Rc;
+use std::slice::from_ref;
+
+use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
+
+use super::Volume;
+use super::status::Counters;
+use crate::base::pieces::Pieces;
+use crate::base::task::Signal;
+use crate::base::{BLOCK64, KIB, MIB};
+
+/// Reads whose ends are remembered. It bounds the streams that can be followed at once.
+const REMEMBERED: usize = 512;
+const FIRST_DEPTH: u64 = 128 * KIB;
+const GREATEST_DEPTH: u64 = 16 * MIB;
+const LONGEST_FETCH: u64 = 2 * MIB;
+const GREATEST_BUDGET: u64 = 64 * MIB;
+
+#[derive(Default)]
+pub struct ReadAhead {
+    /// By the address at which each is expected to go on.
+    streams: FxHashMap<u64, Stream>,
+    /// Their keys, the oldest first, each with the number of the read that made it.
+    history: VecDeque<(u64, u64)>,
+    reads: u64,
+    /// How many of the streams fetch ahead.
+    active: u64,
+    /// By the address at which each starts. They do not overlap.
+    fetches: BTreeMap<u64, Rc<Prefetch>>,
+    bytes: u64,
+    /// The budget is halved this many times.
+    caution: u32,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Stream {
+    /// Bytes read so far.
+    run: u64,
+    /// Where its fetches end, and how far ahead they are kept. Both are 0 until it has some.
+    fetched_to: u64,
+    depth: u64,
+    latest_read: u64,
+}
+
+pub struct Prefetch {
+    pub range: Range<u64>,
+    result: OnceCell<Option<Pieces>>,
+    arrived: Signal,
+    claimed: Cell<u64>,
+    /// The members may have changed since it was read.
+    outdated: Cell<bool>,
+    started_at_read: u64,
+}
+
+impl Prefetch {
+    pub async fn result(&self) -> Option<&Pieces> {
+        self.arrived.when(|| self.result.get().is_some()).await;
+        self.result.get()?.as_ref()
+    }
+
+    pub fn is_current(&self) -> bool {
+        !self.outdated.get()
+    }
+
+    fn length(&self) -> u64 {
+        self.range.end - self.range.start
+    }
+}
+
+impl ReadAhead {
+    pub fn blocks(&self) -> usize {
+        (self.bytes / BLOCK64) as usize
+    }
+
+    fn overlapping(&self, range: &Range<u64>) -> SmallVec<[Rc<Prefetch>; 2]> {
+        let before_end = self.fetches.range(..range.end).rev().map(|(_, fetch)| fetch);
+        before_end.take_while(|fetch| fetch.range.end > range.start).cloned().collect()
+    }
+
+    /// The fetches that cover any of these blocks, which count as used.
+    pub fn claim(&mut self, blocks: &Range<u64>) -> SmallVec<[Rc<Prefetch>; 2]> {
+        let fetches = self.overlapping(blocks);
+        for fetch in &fetches {
+            let reached = blocks.end.min(fetch.range.end) - fetch.range.start;
+            fetch.claimed.set(fetch.claimed.get().max(reached));
+        }
+        fetches
+    }
+
+    /// Lets go of the fetches behind a stream that are used up, once no reader waits for them.
+    fn release(&mut self, counters: &Counters) {
+        let is_spent = |fetch: &&Rc<Prefetch>| {
+            fetch.claimed.get() == fetch.length() && Rc::strong_count(fetch) == 1
+        };
+        let spent: SmallVec<[u64; 4]> =
+            self.fetches.values().filter(is_spent).map(|fetch| fetch.range.start).collect();
+        self.caution = self.caution.saturating_sub(spent.len() as u32);
+        spent.into_iter().for_each(|start| self.remove(start, counters));
+    }
+
+    fn remove(&mut self, start: u64, counters: &Counters) {
+        if let Some(fetch) = self.fetches.remove(&start) {
+            // From now on no write would find it.
+            fetch.outdated.set(true);
+            self.bytes -= fetch.length();
+            counters.ahead_wasted.add(fetch.length() - fetch.claimed.get());
+        }
+    }
+
+    pub fn forget(&mut self, range: &Range<u64>, counters: &Counters) {
+        self.overlapping(range).iter().for_each(|fetch| self.remove(fetch.range.start, counters));
+    }
+
+    fn remember(&mut self, next: u64, mut stream: Stream, counters: &Counters) {
+        self.reads += 1;
+        stream.latest_read = self.reads;
+        self.active += u64::from(stream.depth > 0);
+        self.active -=
+            u64::from(self.streams.insert(next, stream).is_some_and(|other| other.depth > 0));
+        self.history.push_back((next, self.reads));
+        if self.history.len() > REMEMBERED
+            && let Some((next, read)) = self.history.pop_front()
+            && self.streams.get(&next).is_some_and(|stream| stream.latest_read == read)
+            && let Some(ended) = self.take_stream(next).filter(|stream| stream.fetched_to > next)
+        {
+            self.forget(&(next..ended.fetched_to), counters);
+            self.caution = (self.caution + 1).min(6);
+        }
+    }
+
+    fn take_stream(&mut self, next: u64) -> Option<Stream> {
+        self.streams.remove(&next).inspect(|stream| self.active -= u64::from(stream.depth > 0))
+    }
+
+    /// Makes room for a fetch by dropping ones that their streams have long passed by.
+    fn has_room(&mut self, length: u64, budget: u64, counters: &Counters) -> bool {
+        self.release(counters);
+        while self.bytes + length > budget {
+            let oldest = self.fetches.values().min_by_key(|fetch| fetch.started_at_read);
+            let patience = REMEMBERED as u64 + budget / BLOCK64;
+            match oldest.filter(|fetch| self.reads - fetch.started_at_read > patience) {
+                Some(fetch) => self.remove(fetch.range.start, counters),
+                None => return false,
+            }
+        }
+        true
+    }
+}
+
+impl Volume {
+    /// Takes note of a read, fetches ahead of it if it continues a stream, and returns how many
+    /// bytes that stream has read.
+    pub(super) fn follow_stream(self: &Rc<Self>, range: &Range<u64>) -> u64 {
+        let (mut ahead, settings, length) =
+            (self.ahead.borrow_mut(), self.settings.get(), range.end - range.start);
+        let mut stream = ahead.take_stream(range.start).unwrap_or_default();
+        // Two reads in a row may be chance, or one request that was cut in two.
+        let sequential = stream.run > length || stream.depth > 0;
+        stream.run += length;
+        let next = range.end.next_multiple_of(BLOCK64);
+        if settings.read_ahead
+            && sequential
+            && 2 * stream.fetched_to.saturating_sub(next) <= stream.depth
+        {
+            let budget = (settings.size / 2).min(GREATEST_BUDGET);
+            let share = ((budget >> ahead.caution) / (2 * (ahead.active + 1)))
+                .clamp(4 * BLOCK64, GREATEST_DEPTH);
+            // A power of two, so that fetches line up with stripe units.
+            stream.depth =
+                1 << (2 * stream.depth).max(FIRST_DEPTH).max(2 * length).min(share).ilog2();
+            let (step, goal) =
+                (stream.depth.min(LONGEST_FETCH), (next + stream.depth).min(self.size()));
+            stream.fetched_to = stream.fetched_to.max(next);
+            while stream.fetched_to < goal {
+                let fetch = stream.fetched_to
+                    ..(stream.fetched_to + 1).next_multiple_of(step).min(self.size());
+                if !ahead.has_room(fetch.end - fetch.start, budget, &self.counters) {
+                    break;
+                }
+                stream.fetched_to = fetch.end;
+                let cached = |address| self.clean.borrow().peek(address).is_some();
+                if ahead.overlapping(&fetch).is_empty()
+                    && !(cached(fetch.start) && cached(fetch.end - BLOCK64))
+                {
+                    self.start_fetch(&mut ahead, fetch);
+                }
+            }
+        }
+        ahead.remember(range.end, stream, &self.counters);
+        stream.run
+    }
+
+    fn start_fetch(self: &Rc<Self>, ahead: &mut ReadAhead, range: Range<u64>) {
+        let (result, arrived, claimed, outdated) = Default::default();
+        let fetch = Rc::new(Prefetch {
+            range,
+            result,
+            arrived,
+            claimed,
+            outdated,
+            started_at_read: ahead.reads,
+        });
+        ahead.bytes += fetch.length();
+        ahead.fetches.insert(fetch.range.start, fetch.clone());
+        self.counters.ahead.add(fetch.length());
+        let array = self.array.clone();
+        tokio::task::spawn_local(async move {
+            let lock = array.lock_for_reading(from_ref(&fetch.range)).await;
+            let pieces = if lock.is_held() {
+                array.read(&lock, from_ref(&fetch.range)).await.ok()
+            } else {
+                None
+            };
+            fetch.result.get_or_init(|| pieces);
+            fetch.arrived.notify();
+        });
+    }
+}

@@ -1,0 +1,142 @@
+//! Merging adjacent requests in flight into whole bands, which can then be written directly.
+//!
+//! The Linux client cuts a stream into 128 KiB requests. A fragment of a band waits briefly for
+//! the rest, but only if it looks like part of such a stream: alone it would gain nothing.
+
+use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::rc::Rc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use rustc_hash::FxHashMap;
+
+use super::write::Turn;
+use super::{Raised, Volume};
+use crate::array::IoError;
+use crate::base::task::Signal;
+use crate::base::{BLOCK64, KIB, MIB};
+
+/// A shorter request is always logged.
+pub const SHORTEST_FRAGMENT: u64 = 16 * KIB;
+/// How long a band waits after its latest fragment, or after the latest merged band was
+/// acknowledged, which is what lets the client send more.
+const PATIENCE: Duration = Duration::from_millis(10);
+const LONGEST_WAIT: u32 = 30;
+/// Requests this close to a recent one count as the same stream.
+const NEARBY: u64 = 4 * MIB;
+const STREAMS: usize = 16;
+const LONGEST_BACKOFF: u32 = 1024;
+
+#[derive(Default)]
+pub struct Gathering {
+    /// By the address at which each starts.
+    bands: RefCell<FxHashMap<u64, Rc<Band>>>,
+    recent: RefCell<VecDeque<u64>>,
+    /// Whether the latest request lay near an earlier one.
+    in_stream: Cell<bool>,
+    requests: Cell<usize>,
+    /// Merged bands that are being written, and how many have been.
+    writing: Cell<usize>,
+    written: Cell<u64>,
+    /// Waits in a row that came to nothing, and fragments to let pass because of them.
+    misses: Cell<u32>,
+    to_skip: Cell<u32>,
+    paying_off: Cell<bool>,
+}
+
+#[derive(Default)]
+struct Band {
+    fragments: RefCell<Vec<(Turn, u64, Bytes)>>,
+    filled: Cell<u64>,
+    /// Whether it was written directly, once that is settled.
+    outcome: Cell<Option<Result<bool, IoError>>>,
+    changed: Signal,
+}
+
+impl Gathering {
+    /// Takes note of a request for as long as the result lives.
+    pub(super) fn note(&self, range: Range<u64>) -> Raised<'_> {
+        let mut recent = self.recent.borrow_mut();
+        let stream = recent.iter().position(|end| end.abs_diff(range.start) <= NEARBY);
+        self.in_stream.set(stream.is_some());
+        recent.remove(stream.unwrap_or(STREAMS - 1));
+        recent.push_front(range.end);
+        Raised::by(&self.requests, 1)
+    }
+
+    fn note_outcome(&self, filled: bool) {
+        self.paying_off.set(filled);
+        self.misses.set(if filled { 0 } else { self.misses.get() + 1 });
+        self.to_skip.set(4u32.saturating_pow(self.misses.get()).min(4 * LONGEST_BACKOFF) / 16);
+    }
+}
+
+impl Volume {
+    /// Offers part of a band. Returns false if the caller has to log it after all.
+    pub(super) async fn gather(
+        self: &Rc<Self>,
+        turn: &Turn,
+        size: u64,
+        address: u64,
+        data: &Bytes,
+    ) -> Result<bool, IoError> {
+        let (gathering, start) = (&self.gathering, address / size * size);
+        if !(address | data.len() as u64).is_multiple_of(BLOCK64) {
+            return Ok(false);
+        }
+        let joinable = || gathering.bands.borrow().get(&start).cloned();
+        if joinable().is_none() {
+            if !gathering.in_stream.get() {
+                return Ok(false);
+            }
+            let alone = || gathering.requests.get() == 1 && !gathering.paying_off.get();
+            let skip = gathering.to_skip.replace(gathering.to_skip.get().saturating_sub(1)) > 0;
+            if skip || alone() || self.dirty.borrow().within(start..start + size).next().is_some() {
+                return Ok(false);
+            }
+        }
+        let band = joinable().unwrap_or_else(|| {
+            let band = Rc::new(Band::default());
+            gathering.bands.borrow_mut().insert(start, band.clone());
+            tokio::task::spawn_local(self.clone().write_when_whole(start, size, band.clone()));
+            band
+        });
+        band.fragments.borrow_mut().push((turn.clone(), address, data.clone()));
+        band.filled.set(band.filled.get() + data.len() as u64);
+        if band.filled.get() >= size {
+            band.changed.notify();
+        }
+        loop {
+            match band.outcome.get() {
+                Some(outcome) => return outcome,
+                None => band.changed.next().await,
+            }
+        }
+    }
+
+    async fn write_when_whole(self: Rc<Self>, start: u64, size: u64, band: Rc<Band>) {
+        let (gathering, is_whole) = (&self.gathering, || band.filled.get() >= size);
+        for _ in 0..LONGEST_WAIT {
+            let progress = || (band.filled.get(), gathering.written.get());
+            let before = progress();
+            let _ = tokio::time::timeout(PATIENCE, band.changed.when(is_whole)).await;
+            if is_whole() || (progress() == before && gathering.writing.get() == 0) {
+                break;
+            }
+        }
+        gathering.bands.borrow_mut().remove(&start);
+        gathering.note_outcome(is_whole());
+        let (turns, pieces): (Vec<_>, Vec<_>) =
+            band.fragments.take().into_iter().map(|(turn, at, data)| (turn, (at, data))).unzip();
+        let mut outcome = Ok(false);
+        if is_whole() {
+            let _writing = Raised::by(&gathering.writing, 1);
+            outcome = self.write_direct(turns, pieces.into_iter().collect()).await;
+            gathering.written.set(gathering.written.get() + 1);
+        }
+        band.outcome.set(Some(outcome));
+        band.changed.notify();
+    }
+}

@@ -1,0 +1,278 @@
+//! What every superblock says about the array as a whole.
+
+use std::ops::Range;
+
+use borsh::{BorshDeserialize, BorshSerialize};
+use smallvec::{SmallVec, smallvec};
+use uuid::Uuid;
+
+use super::page::REGION;
+use super::{Areas, CHUNK_BLOCKS, Departed, MAX_JOURNALS, Role, Seat, Standing, TableArea};
+use crate::base::{BLOCK, BLOCK64, MIB};
+use crate::raid::{Geometry, Slot, SlotSet};
+
+pub const MAX_NAME: usize = 255;
+pub const MAX_DAMAGED: usize = 128;
+const MAX_DEPARTED: usize = 128;
+/// No honest counter or address gets this far, and sums of smaller ones cannot overflow.
+const HUGE: u64 = 1 << 60;
+
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct ArrayRecord {
+    pub uuid: Uuid,
+    pub name: String,
+    /// Rises with each write of the superblocks.
+    pub generation: u64,
+    /// The latest generation known to have reached every device that is not away.
+    pub floor: u64,
+    /// Seconds since 1970, for people to read.
+    pub written_at: u64,
+    /// The array was stopped with nothing left in its logs.
+    pub clean: bool,
+    pub size: u64,
+    pub block_size: u32,
+    pub checksums: bool,
+    pub areas: Areas,
+    /// Where the data lies, unless a reshape has a pass under way.
+    pub shape: Shape,
+    /// The geometry that decides which members hold each chunk of the logs and the table.
+    pub placement: Geometry,
+    pub table: TableArea,
+    pub stripe_log: LogState,
+    pub data_log: LogState,
+    /// The data log's length in blocks, when it lies on the journal devices.
+    pub journal_blocks: Option<u64>,
+    pub seats: Vec<Seat>,
+    pub departed: Vec<Departed>,
+    /// Addresses that were found to be unreadable, as (start, end), for people to read.
+    pub damaged: Vec<(u64, u64)>,
+    pub jobs_started: u64,
+    pub rebuild: Option<Job>,
+    pub reshape: Option<Reshape>,
+    pub scrub: Option<Scrub>,
+}
+
+/// A geometry at an offset on the members.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Shape {
+    pub geometry: Geometry,
+    pub offset: u64,
+}
+
+/// The addresses that a shape holds: always whole bands.
+#[derive(Clone, Debug)]
+pub struct Extent {
+    pub shape: Shape,
+    pub range: Range<u64>,
+}
+
+/// Where recovery starts to read a log. Positions count blocks, and never wrap.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct LogState {
+    /// Random, and new at each start: frames from before it cannot pass.
+    pub epoch: u64,
+    pub tail: u64,
+    /// The log is known to reach this far, and direct writes recorded before it are settled.
+    pub settled: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Job {
+    pub id: u64,
+    pub paused: bool,
+    /// A rebuild's or a scrub's next address; a reshape's bytes in finished passes.
+    pub cursor: u64,
+    /// Do not export the capacity that this job frees.
+    pub keep_size: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Scrub {
+    pub job: Job,
+    pub check_only: bool,
+    pub zero_holes: bool,
+    pub counts: ScrubCounts,
+}
+
+/// Counted in blocks.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct ScrubCounts {
+    pub mismatches: u64,
+    pub repaired: u64,
+    pub unrecoverable: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Reshape {
+    pub job: Job,
+    pub origin: Geometry,
+    pub target: Geometry,
+    /// The bytes in all passes.
+    pub total: u64,
+    pub pass: Option<Pass>,
+}
+
+/// One sweep that moves every address from one shape to another. The two overlap by less than
+/// a band of each, and addresses in the overlap are kept up to date in both.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Pass {
+    /// Holds the addresses below `low_end`.
+    pub low: Shape,
+    pub low_end: u64,
+    /// Holds the addresses from `high_start` up.
+    pub high: Shape,
+    pub high_start: u64,
+    /// Whether `low` is the one that grows.
+    pub upward: bool,
+}
+
+impl Pass {
+    /// Whether the two shapes keep to separate rows.
+    pub fn is_apart(&self) -> bool {
+        self.low.offset + self.low.geometry.depth_below(self.low_end)
+            <= self.high.offset + self.high.geometry.depth_from(self.high_start)
+    }
+}
+
+impl ArrayRecord {
+    pub fn pass(&self) -> Option<Pass> {
+        self.reshape.as_ref().and_then(|reshape| reshape.pass)
+    }
+
+    /// The shapes that hold data, the lower addresses first.
+    pub fn extents(&self) -> SmallVec<[Extent; 2]> {
+        let end = |shape: &Shape| self.size.next_multiple_of(shape.geometry.band());
+        match self.pass() {
+            None => smallvec![Extent { shape: self.shape, range: 0..end(&self.shape) }],
+            Some(pass) => smallvec![
+                Extent { shape: pass.low, range: 0..pass.low_end },
+                Extent { shape: pass.high, range: pass.high_start..end(&pass.high) },
+            ],
+        }
+    }
+
+    /// Every geometry that data or metadata is, or is about to be, laid out by.
+    pub fn geometries(&self) -> impl Iterator<Item = Geometry> + use<> {
+        let reshape = self.reshape.into_iter().flat_map(|reshape| [reshape.origin, reshape.target]);
+        let pass = self.pass().into_iter().flat_map(|pass| [pass.low.geometry, pass.high.geometry]);
+        [self.shape.geometry, self.placement].into_iter().chain(reshape).chain(pass)
+    }
+
+    pub fn slots(&self) -> impl Iterator<Item = Slot> + use<> {
+        (0..self.geometries().map(|geometry| geometry.members() as u8).max().unwrap_or(0)).map(Slot)
+    }
+
+    pub fn survives(&self, missing: SlotSet) -> bool {
+        self.geometries().all(|geometry| geometry.survives(missing))
+    }
+
+    pub fn seat(&self, id: Uuid) -> Option<&Seat> {
+        self.seats.iter().find(|seat| seat.id == id)
+    }
+
+    pub fn seat_mut(&mut self, id: Uuid) -> Option<&mut Seat> {
+        self.seats.iter_mut().find(|seat| seat.id == id)
+    }
+
+    /// The slots that have no member in sync.
+    pub fn missing(&self) -> SlotSet {
+        let fills = |seat: &Seat, slot| {
+            seat.role == Role::Member(slot) && seat.standing == Standing::InSync
+        };
+        self.slots().filter(|&slot| !self.seats.iter().any(|seat| fills(seat, slot))).collect()
+    }
+
+    /// Whether the data log lies on journal devices of which none is in sync.
+    pub fn journal_is_lost(&self) -> bool {
+        let serves = |seat: &Seat| seat.is_journal() && seat.standing == Standing::InSync;
+        self.journal_blocks.is_some() && !self.seats.iter().any(serves)
+    }
+
+    /// Takes a device out of service. It keeps its seat if it could catch up later.
+    pub fn send_away(&mut self, id: Uuid) {
+        let away = Standing::Away { since: self.generation + 1, seen: self.floor };
+        match self.seat_mut(id) {
+            Some(seat) if seat.role == Role::Spare || seat.standing == Standing::Rebuilding => {
+                self.unseat(id)
+            }
+            Some(seat) if !seat.is_away() => seat.standing = away,
+            _ => {}
+        }
+    }
+
+    pub fn unseat(&mut self, id: Uuid) {
+        let since = self.left_at(id).unwrap_or(self.generation + 1);
+        self.seats.retain(|seat| seat.id != id);
+        self.departed.push(Departed { id, since });
+        if self.departed.len() > MAX_DEPARTED {
+            self.departed.remove(0);
+        }
+    }
+
+    /// The first generation that was written without a device, if it is away or has departed.
+    pub fn left_at(&self, id: Uuid) -> Option<u64> {
+        match self.seat(id).map(|seat| seat.standing) {
+            Some(Standing::Away { since, .. }) => Some(since),
+            Some(_) => None,
+            None => self.departed.iter().rfind(|gone| gone.id == id).map(|gone| gone.since),
+        }
+    }
+
+    pub fn new_job(&mut self, keep_size: bool) -> Job {
+        self.jobs_started += 1;
+        Job { id: self.jobs_started, paused: false, cursor: 0, keep_size }
+    }
+
+    /// Checks all that the engine takes for granted, since a checksum only shows that the record
+    /// is what was written.
+    pub(super) fn check(&self) -> Result<(), String> {
+        let require = |holds: bool, what: &str| if holds { Ok(()) } else { Err(what.to_string()) };
+        self.geometries()
+            .try_for_each(|geometry| geometry.check(BLOCK64).map_err(|e| e.to_string()))?;
+        require(self.areas.is_sound(), "its areas overlap")?;
+        let jobs = [self.rebuild, self.reshape.map(|it| it.job), self.scrub.map(|it| it.job)];
+        let counts = self.scrub.map(|scrub| scrub.counts).unwrap_or_default();
+        let mut numbers = vec![self.generation, self.size, self.jobs_started, self.shape.offset];
+        numbers.extend([counts.mismatches, counts.repaired, counts.unrecoverable]);
+        numbers.extend(jobs.iter().flatten().map(|job| job.cursor));
+        numbers.extend([self.data_log.settled, self.stripe_log.settled]);
+        numbers.extend(self.journal_blocks);
+        if let Some(pass) = self.pass() {
+            numbers.extend([pass.low.offset, pass.low_end, pass.high.offset, pass.high_start]);
+        }
+        require(numbers.iter().all(|&number| number < HUGE), "a number is out of range")?;
+        require(self.floor <= self.generation, "its generations are out of order")?;
+        require(self.block_size as usize == BLOCK, "its block size is not 4096")?;
+        require(
+            self.size > 0 && self.size.is_multiple_of(BLOCK64),
+            "its size is not whole blocks",
+        )?;
+        let covers = self.table.regions == self.size.div_ceil(REGION);
+        require(covers && self.table.fits(&self.areas, &self.placement), "its table does not fit")?;
+        let logs = [self.data_log, self.stripe_log];
+        require(logs.iter().all(|log| log.tail <= log.settled), "a log ends before it starts")?;
+        let usable =
+            |blocks: u64| blocks >= 16 * CHUNK_BLOCKS && blocks.is_multiple_of(CHUNK_BLOCKS);
+        require(self.journal_blocks.is_none_or(usable), "its journal has an impossible length")?;
+        let walks = [self.rebuild, self.scrub.map(|it| it.job)];
+        let aligned = walks.iter().flatten().all(|job| job.cursor.is_multiple_of(BLOCK64));
+        require(aligned, "a job is in the middle of a block")?;
+        require(self.damaged.iter().all(|(start, end)| start < end), "a damaged range is empty")?;
+        let arena = self.areas.arena();
+        for Extent { shape, range } in self.extents() {
+            let (band, end) = (shape.geometry.band(), shape.geometry.depth_below(range.end));
+            let whole = range.start.is_multiple_of(band) && range.end.is_multiple_of(band);
+            let inside = shape.offset >= arena.start && shape.offset + end <= arena.end;
+            let sound = range.start <= range.end && shape.offset.is_multiple_of(MIB);
+            require(whole && inside && sound, "its data area does not fit")?;
+        }
+        let joined = |pass: Pass| pass.is_apart() && pass.high_start.min(self.size) <= pass.low_end;
+        require(self.pass().is_none_or(joined), "its reshape leaves a gap")?;
+        let seated = |seat: &Seat| match seat.role {
+            Role::Member(slot) => self.slots().any(|known| known == slot),
+            Role::Journal(index) => usize::from(index) < MAX_JOURNALS,
+            Role::Spare => true,
+        };
+        require(self.seats.iter().all(seated), "a member has a slot that does not exist")
+    }
+}

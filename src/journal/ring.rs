@@ -1,0 +1,258 @@
+//! Appending to a log, with group commit.
+//!
+//! `tail <= flushed <= written <= head`, all counted in blocks and all on frame boundaries. Frames
+//! count as written strictly in order, so a writer never learns of success beyond a gap.
+
+use std::cell::RefCell;
+use std::collections::VecDeque;
+use std::rc::{Rc, Weak};
+
+use bytes::Bytes;
+
+use super::Medium;
+use crate::base::BLOCK;
+use crate::base::task::Signal;
+use crate::format::frame::{Header, LogId, Record};
+
+/// A frame takes no further record beyond this many payload blocks.
+const FULL_FRAME: usize = 256;
+
+/// Keeps a frame, and all after it, from being freed.
+pub struct Hold;
+
+pub struct Receipt {
+    /// The position of the frame that holds the record.
+    pub frame: u64,
+    /// The position of the record's first payload block.
+    pub payload: u64,
+    pub hold: Rc<Hold>,
+}
+
+pub struct Ring {
+    state: RefCell<State>,
+    /// Fires when frames are written, space is freed, or what is wanted of the log changes.
+    pub changed: Signal,
+}
+
+struct State {
+    medium: Rc<dyn Medium>,
+    id: LogId,
+    tail: u64,
+    flushed: u64,
+    written: u64,
+    head: u64,
+    last_frame: u64,
+    queue: Vec<Draft>,
+    holds: VecDeque<(u64, Weak<Hold>)>,
+    writing: bool,
+    /// A write has failed, and none follows until a restart.
+    broken: bool,
+}
+
+struct Draft {
+    header: Header,
+    header_blocks: usize,
+    header_bytes: usize,
+    payload: Vec<Bytes>,
+    hold: Rc<Hold>,
+    sealed: bool,
+}
+
+impl Ring {
+    /// A log that holds `tail..head` already.
+    pub fn new(medium: Rc<dyn Medium>, id: LogId, tail: u64, head: u64) -> Rc<Self> {
+        let state = RefCell::new(State::new(medium, id, tail, head));
+        Rc::new(Self { state, changed: Signal::default() })
+    }
+
+    /// Starts afresh and empty at the present head, once nothing in the log is needed any more.
+    pub fn restart(&self, medium: Rc<dyn Medium>, id: LogId) {
+        let head = self.head();
+        let old = self.state.replace(State::new(medium, id, head, head));
+        assert!(!old.writing, "a log restarts only when idle");
+        self.changed.notify();
+    }
+
+    pub fn id(&self) -> LogId {
+        self.state.borrow().id
+    }
+
+    pub fn capacity(&self) -> u64 {
+        self.state.borrow().medium.blocks()
+    }
+
+    pub fn tail(&self) -> u64 {
+        self.state.borrow().tail
+    }
+
+    pub fn written(&self) -> u64 {
+        self.state.borrow().written
+    }
+
+    pub fn head(&self) -> u64 {
+        self.state.borrow().head
+    }
+
+    pub fn is_broken(&self) -> bool {
+        self.state.borrow().broken
+    }
+
+    /// Whether a record with this much header and payload can be appended now.
+    pub fn has_room(&self, header_bytes: usize, payload_blocks: usize) -> bool {
+        let blocks = (Header::EMPTY_BYTES + header_bytes).div_ceil(BLOCK) + payload_blocks;
+        self.head() + blocks as u64 <= self.tail() + self.capacity()
+    }
+
+    /// Queues a record with its payload blocks and their CRCs. There must be room.
+    pub fn append(
+        self: &Rc<Self>,
+        record: Record,
+        payload: impl IntoIterator<Item = (Bytes, u32)>,
+    ) -> Receipt {
+        let (bytes, blocks) = (record.header_bytes(), record.payload_blocks());
+        assert!(self.has_room(bytes, blocks), "appending would overwrite the tail");
+        let mut state = self.state.borrow_mut();
+        let takes_it = |draft: &Draft| {
+            !draft.sealed
+                && draft.payload.len() + blocks <= FULL_FRAME
+                && draft.header_bytes + bytes <= draft.header_blocks * BLOCK
+        };
+        if !state.queue.last().is_some_and(takes_it) {
+            state.open_frame(bytes);
+        }
+        let first = state.head;
+        state.head += blocks as u64;
+        let draft = state.queue.last_mut().expect("a frame is open");
+        draft.header_bytes += bytes;
+        draft.header.records.push(record);
+        for (block, crc) in payload {
+            draft.payload.push(block);
+            draft.header.crcs.push(crc);
+        }
+        let receipt =
+            Receipt { frame: draft.header.position, payload: first, hold: draft.hold.clone() };
+        if !state.writing && !state.broken {
+            state.writing = true;
+            tokio::task::spawn_local(self.clone().write_queue());
+        }
+        receipt
+    }
+
+    /// Ends the open frame, so that later records lie at or past the position returned.
+    pub fn seal(&self) -> u64 {
+        let mut state = self.state.borrow_mut();
+        if let Some(draft) = state.queue.last_mut() {
+            draft.sealed = true;
+        }
+        state.head
+    }
+
+    /// Waits until the frame at a position is written, or a restart has made it needless.
+    pub async fn until_written(&self, frame: u64) {
+        self.changed.when(|| self.written() > frame).await;
+    }
+
+    /// Waits until everything before `end` is written, and says whether it ever will be.
+    pub async fn until_written_to(&self, end: u64) -> bool {
+        self.changed.when(|| self.written() >= end || self.is_broken()).await;
+        self.written() >= end
+    }
+
+    /// Notes that the storage was flushed after the log was written up to `end`.
+    pub fn note_flushed(&self, end: u64) {
+        let mut state = self.state.borrow_mut();
+        state.flushed = state.flushed.max(end);
+    }
+
+    /// The position of the first frame that somebody holds.
+    pub fn first_held(&self) -> Option<u64> {
+        let mut state = self.state.borrow_mut();
+        while state.holds.front().is_some_and(|(_, hold)| hold.strong_count() == 0) {
+            state.holds.pop_front();
+        }
+        state.holds.front().map(|(position, _)| *position)
+    }
+
+    /// How far the tail could move. The last frame always stays, so that recovery can tell a log
+    /// that was wiped from one that is empty.
+    pub fn next_tail(&self) -> u64 {
+        self.first_held().unwrap_or_else(|| self.state.borrow().last_frame)
+    }
+
+    /// Frees the space before `tail`, once recovery is sure to start there.
+    pub fn release(&self, tail: u64) {
+        self.state.borrow_mut().tail = tail;
+        self.changed.notify();
+    }
+
+    /// Writes one round of frames at a time: whatever arrives meanwhile shares the next.
+    async fn write_queue(self: Rc<Self>) {
+        loop {
+            let (medium, blocks, end) = self.state.borrow_mut().take_queue();
+            let result = medium.write(blocks).await;
+            let mut state = self.state.borrow_mut();
+            match result {
+                Ok(()) => state.written = end,
+                Err(_) => state.broken = true,
+            }
+            if state.broken {
+                state.queue.clear();
+            }
+            state.writing = !state.queue.is_empty();
+            self.changed.notify();
+            if !state.writing {
+                return;
+            }
+        }
+    }
+}
+
+impl State {
+    fn new(medium: Rc<dyn Medium>, id: LogId, tail: u64, head: u64) -> Self {
+        let (queue, holds) = Default::default();
+        let (flushed, written, last_frame) = (head, head, tail);
+        Self {
+            medium,
+            id,
+            tail,
+            flushed,
+            written,
+            head,
+            last_frame,
+            queue,
+            holds,
+            writing: false,
+            broken: false,
+        }
+    }
+
+    fn open_frame(&mut self, first_record_bytes: usize) {
+        let header_blocks = (Header::EMPTY_BYTES + first_record_bytes).div_ceil(BLOCK);
+        let hold = Rc::new(Hold);
+        self.holds.push_back((self.head, Rc::downgrade(&hold)));
+        self.queue.push(Draft {
+            header: Header { position: self.head, ..Header::default() },
+            header_blocks,
+            header_bytes: Header::EMPTY_BYTES,
+            payload: Vec::new(),
+            hold,
+            sealed: false,
+        });
+        self.last_frame = self.head;
+        self.head += header_blocks as u64;
+    }
+
+    fn take_queue(&mut self) -> (Rc<dyn Medium>, Vec<(u64, Bytes)>, u64) {
+        let capacity = self.medium.blocks();
+        let mut blocks = Vec::with_capacity((self.head - self.written) as usize);
+        for mut draft in self.queue.drain(..) {
+            draft.header.flushed = self.flushed;
+            let header = draft.header.encode(self.id, draft.header_blocks);
+            let header =
+                (0..draft.header_blocks).map(|at| header.slice(at * BLOCK..(at + 1) * BLOCK));
+            let numbers = (draft.header.position..).map(|position| position % capacity);
+            blocks.extend(numbers.zip(header.chain(draft.payload)));
+        }
+        (self.medium.clone(), blocks, self.head)
+    }
+}

@@ -1,0 +1,159 @@
+//! Reading a log back after a crash.
+
+use std::collections::VecDeque;
+use std::rc::Rc;
+
+use bytes::Bytes;
+
+use super::{Copies, Gone, Medium};
+use crate::base::buffer::Buffer;
+use crate::format::frame::{Header, LogId, Logged, Record};
+use crate::format::{CHUNK_BLOCKS, LogState};
+
+/// How far past the first bad frame to look for a sign that it had been flushed, in blocks.
+const LOOK_AHEAD: u64 = 4096;
+const WINDOWS_KEPT: usize = 16;
+
+/// What a log holds.
+#[derive(Default)]
+pub struct Scan {
+    /// Each record of the unbroken run of frames from the tail, with its frame's position and
+    /// its payload.
+    pub records: Vec<(u64, Record, Vec<Logged>)>,
+    /// Where that run ends.
+    pub end: u64,
+    /// The run ends too soon for a crash to explain: flushed frames are damaged on every copy.
+    pub garbled: bool,
+    /// Blocks of the run whose copies differ.
+    uneven: Vec<Logged>,
+}
+
+pub struct Reader {
+    medium: Rc<dyn Medium>,
+    id: LogId,
+    windows: VecDeque<(u64, Vec<Copies>)>,
+}
+
+struct Frame {
+    header: Header,
+    /// All of its blocks, the header's first.
+    blocks: Vec<Logged>,
+}
+
+impl Reader {
+    pub fn new(medium: Rc<dyn Medium>, id: LogId) -> Self {
+        Self { medium, id, windows: VecDeque::new() }
+    }
+
+    async fn copies(&mut self, position: u64) -> Copies {
+        let block = position % self.medium.blocks();
+        let first = block / CHUNK_BLOCKS * CHUNK_BLOCKS;
+        if !self.windows.iter().any(|(start, _)| *start == first) {
+            self.windows.truncate(WINDOWS_KEPT - 1);
+            self.windows.push_front((first, self.medium.read(first..first + CHUNK_BLOCKS).await));
+        }
+        let (_, window) =
+            self.windows.iter().find(|(start, _)| *start == first).expect("it was just read");
+        window[(block - first) as usize].clone()
+    }
+
+    /// A payload block, from any copy that has it right.
+    pub async fn block(&mut self, logged: Logged) -> Option<Bytes> {
+        let copies = self.copies(logged.position).await;
+        let good = copies.into_iter().flatten().find(|copy| crc32fast::hash(copy) == logged.crc)?;
+        // A slice would keep its whole window in memory.
+        Some(Buffer::copy_of(&good).freeze())
+    }
+
+    pub async fn scan(&mut self, state: &LogState) -> Scan {
+        let limit = state.tail + self.medium.blocks();
+        let mut scan = Scan { end: state.tail, ..Scan::default() };
+        'frames: while let Some(frame) = self.frame(scan.end, limit).await {
+            let mut uneven = Vec::new();
+            for &block in &frame.blocks {
+                let copies = self.copies(block.position).await;
+                let good = copies.iter().flatten().filter(|it| crc32fast::hash(it) == block.crc);
+                match good.count() {
+                    0 => break 'frames,
+                    count if count < copies.len() => uneven.push(block),
+                    _ => {}
+                }
+            }
+            scan.uneven.append(&mut uneven);
+            let mut payload = frame.blocks[frame.blocks.len() - frame.header.crcs.len()..].iter();
+            for record in frame.header.records {
+                let owned = payload.by_ref().take(record.payload_blocks()).copied().collect();
+                scan.records.push((scan.end, record, owned));
+            }
+            scan.end += frame.blocks.len() as u64;
+        }
+        scan.garbled = scan.end < state.settled || self.was_flushed_past(scan.end, limit).await;
+        scan
+    }
+
+    async fn was_flushed_past(&mut self, end: u64, limit: u64) -> bool {
+        let (mut position, mut give_up) = (end, end + LOOK_AHEAD);
+        while position < give_up.min(limit) {
+            match self.frame(position, limit).await {
+                Some(frame) if frame.header.flushed > end => return true,
+                Some(frame) => {
+                    position += frame.blocks.len() as u64;
+                    give_up = position + LOOK_AHEAD;
+                }
+                None => position += 1,
+            }
+        }
+        false
+    }
+
+    /// The frame at `position`, if some copy of its header is whole.
+    async fn frame(&mut self, position: u64, limit: u64) -> Option<Frame> {
+        for (copy, first) in self.copies(position).await.into_iter().enumerate() {
+            let length = first.and_then(|first| Header::blocks(&first, self.id, position));
+            let Some(length) = length.filter(|length| position + length <= limit) else { continue };
+            let mut copies = Vec::new();
+            for at in position..position + length {
+                copies.push(self.copies(at).await);
+            }
+            // A header that crosses into the next chunk has other members' copies there.
+            for other in 0..copies.iter().map(Copies::len).max().unwrap_or(0) {
+                let pick = |(at, block): (u64, &Copies)| {
+                    let in_first_chunk = at / CHUNK_BLOCKS == position / CHUNK_BLOCKS;
+                    block
+                        .get(if in_first_chunk { copy } else { other % block.len().max(1) })?
+                        .clone()
+                };
+                let parts: Option<Vec<Bytes>> = (position..).zip(&copies).map(pick).collect();
+                let Some(parts) = parts else { continue };
+                let Some(header) = Header::decode(&parts.concat()) else { continue };
+                let crcs = parts
+                    .iter()
+                    .map(|part| crc32fast::hash(part))
+                    .chain(header.crcs.iter().copied());
+                let blocks: Vec<_> = (position..)
+                    .zip(crcs)
+                    .map(|(position, crc)| Logged { position, crc })
+                    .collect();
+                return (position + blocks.len() as u64 <= limit)
+                    .then_some(Frame { header, blocks });
+            }
+        }
+        None
+    }
+
+    /// Brings every copy of the scanned run up to date, and says how many blocks needed it.
+    /// Otherwise a record that recovery acts on now could vanish with one member later.
+    pub async fn even_out(&mut self, scan: &Scan) -> Result<usize, Gone> {
+        for group in scan.uneven.chunks(256) {
+            let mut blocks = Vec::new();
+            for &logged in group {
+                blocks.push((
+                    logged.position % self.medium.blocks(),
+                    self.block(logged).await.ok_or(Gone)?,
+                ));
+            }
+            self.medium.write(blocks).await?;
+        }
+        Ok(scan.uneven.len())
+    }
+}
