@@ -23,6 +23,7 @@ const LAST_ADDRESS: u64 = (1 << 20) * TIB;
 #[command(after_help = "Examples:
   stripewise explain --level 5 --members 5
   stripewise explain --level 5 --members 5 --bare --write 64K+4K
+  stripewise explain --level 5 --members 3 --bare --write 0+4K --power-cut
   stripewise explain --level 6 --members 6 --read 0+64K --failed 1 --svg read.svg")]
 pub struct Args {
     /// Explain a write, such as 64K+4K
@@ -36,6 +37,11 @@ pub struct Args {
     /// A member that has failed. Repeat it for more
     #[arg(long, value_name = "SLOT", value_delimiter = ',')]
     failed: Vec<usize>,
+
+    /// Carry out the write on disks in memory, cut their power at every point of it, lose a
+    /// member, and see whether other data changed
+    #[arg(long, requires = "write", conflicts_with = "failed")]
+    power_cut: bool,
 
     /// Draw it in a file too
     #[arg(long, value_name = "FILE")]
@@ -66,13 +72,16 @@ pub fn run(args: Args) -> Result<()> {
     let failed = lab_args::failed_slots(&args.failed, &geometry).map_err(usage)?;
     let write = args.write.map(|range| (Direction::Write, range));
     let request = write.or(args.read.map(|range| (Direction::Read, range)));
-    let explanation =
+    let mut explanation =
         Explanation::new(geometry, args.geometry.bare, failed, request).map_err(|why| {
             let (level, tolerance) = (geometry.level().title(), geometry.tolerance());
             anyhow!(
                 "{why}\n  help: this {level} is sure to survive the loss of {tolerance} at most"
             )
         })?;
+    if args.power_cut {
+        explanation.cut_power(&lab_args::progress_bar())?;
+    }
     if let Some(path) = &args.svg {
         lab_args::save(path, &explanation.to_svg())?;
     }

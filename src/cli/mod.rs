@@ -8,6 +8,8 @@ pub mod output;
 mod completions;
 mod explain;
 mod manpages;
+mod simulate;
+mod study;
 
 use std::process::ExitCode;
 
@@ -19,13 +21,13 @@ macro_rules! commands {
     ($($variant:ident => $module:ident,)*) => {
         #[derive(clap::Subcommand)]
         enum Command {
-            $($variant($module::Args),)*
+            $($variant(Box<$module::Args>),)*
         }
 
         impl Command {
             fn run(self) -> anyhow::Result<()> {
                 match self {
-                    $(Self::$variant(args) => $module::run(args),)*
+                    $(Self::$variant(args) => $module::run(*args),)*
                 }
             }
         }
@@ -35,6 +37,8 @@ macro_rules! commands {
 // In the order of `--help`.
 commands! {
     Explain => explain,
+    Simulate => simulate,
+    Study => study,
     Completions => completions,
     Manpages => manpages,
 }

@@ -6,6 +6,7 @@ pub mod measurement;
 pub mod report;
 pub mod results;
 pub mod simulate;
+pub mod study;
 pub mod sweep;
 pub mod trace;
 pub mod workload;

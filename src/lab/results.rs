@@ -169,7 +169,7 @@ impl Results {
     }
 
     /// One axis goes across, the next makes the lines, and the rest make separate plots.
-    fn sweep_plots(&self) -> Vec<Plot> {
+    pub fn sweep_plots(&self) -> Vec<Plot> {
         let mut order: Vec<usize> = (0..self.axes.len()).collect();
         order.sort_by_key(|&at| (self.axes[at].values.len() == 1, self.axes[at].knob));
         let Some((&across, rest)) = order.split_first() else { return Vec::new() };

@@ -4,11 +4,12 @@ use serde::Serialize;
 
 use super::Explanation;
 use super::story::{Line, Section, Tone};
-use crate::base::KIB;
+use crate::base::{KIB, MIB};
 use crate::model::disk::Direction;
 
-/// The least that a direct write takes.
+/// The engine's limits on direct writes, which a test holds these to.
 const SHORTEST_DIRECT: u64 = 32 * KIB;
+const LONGEST_BAND: u64 = 32 * MIB;
 
 #[derive(Clone, Debug, Serialize)]
 pub struct Step {
@@ -35,11 +36,15 @@ impl Explanation {
     }
 
     /// The bytes of the request that skip the log.
-    fn direct_bytes(&self) -> u64 {
+    pub(super) fn direct_bytes(&self) -> u64 {
+        let Some((_, range)) = &self.request else { return 0 };
         let band = self.geometry.band();
-        let whole = (self.planned.end / band * band)
-            .saturating_sub(self.planned.start.next_multiple_of(band));
-        if self.failed.is_empty() && whole >= SHORTEST_DIRECT { whole } else { 0 }
+        let whole = (range.end / band * band).saturating_sub(range.start.next_multiple_of(band));
+        if self.failed.is_empty() && whole >= SHORTEST_DIRECT && band <= LONGEST_BAND {
+            whole
+        } else {
+            0
+        }
     }
 
     fn write_steps(&self) -> Vec<Step> {
@@ -51,7 +56,13 @@ impl Explanation {
         let logged = self.planned.end - self.planned.start - direct;
         let size = super::story::exact;
         let mut steps = Vec::new();
-        if direct > 0 {
+        if direct > 0 && self.geometry.tolerance() == 0 {
+            steps.extend([
+                step("log", format!("only the checksums of {} go to the log", size(direct))),
+                step("flush", "they are durable before anything changes"),
+                step("write", format!("{} in place", size(direct))),
+            ]);
+        } else if direct > 0 {
             steps.extend([
                 step("mark", "record the intent to write here, unless the region is marked"),
                 step("flush", "the mark is durable before anything changes"),

@@ -3,6 +3,7 @@
 mod formulas;
 mod grid;
 mod log_steps;
+mod power_cut;
 mod story;
 mod svg;
 #[cfg(test)]
@@ -30,6 +31,7 @@ pub struct Explanation {
     /// What the request comes to in whole blocks, unless the array is bare.
     planned: Range<u64>,
     plan: Plan,
+    power_cuts: Option<power_cut::Findings>,
 }
 
 /// One stripe of a plan, for JSON.
@@ -96,7 +98,7 @@ impl Explanation {
             }
             Some((Direction::Write, _)) => plan_write(&geometry, &health, ranges, None)?,
         };
-        Ok(Self { geometry, bare, failed, request, planned, plan })
+        Ok(Self { geometry, bare, failed, request, planned, plan, power_cuts: None })
     }
 
     pub fn to_json(&self) -> Value {
@@ -122,6 +124,7 @@ impl Explanation {
             "units": rows.flat_map(|row| &row.cells).map(|cell| &cell.unit).collect::<Vec<_>>(),
             "stripes": self.plan.stripes.iter().map(stripe).collect::<Vec<_>>(),
             "steps": self.log_steps(),
+            "power_cuts": self.power_cuts,
         })
     }
 }

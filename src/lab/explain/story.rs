@@ -28,7 +28,7 @@ pub struct Section {
     pub lines: Vec<Line>,
 }
 
-fn line(tone: Tone, label: &str, text: String) -> Line {
+pub fn line(tone: Tone, label: &str, text: String) -> Line {
     Line { tone, label: label.into(), text }
 }
 
@@ -141,6 +141,7 @@ impl Explanation {
             sections.push(Section { title, lines: Vec::new() });
         }
         sections.extend(self.log_section());
+        sections.extend(self.power_cut_section());
         sections
     }
 

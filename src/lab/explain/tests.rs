@@ -1,5 +1,10 @@
 use super::*;
 use crate::base::KIB;
+use crate::cache::CacheSettings;
+use crate::lab::driver::Target;
+use crate::lab::simulate::{Rig, in_virtual_time};
+use crate::lab::workload::{Action, Request};
+use crate::model::disk::Disk;
 use crate::raid::{GeometrySpec, Level, Slot};
 
 fn explain(
@@ -74,4 +79,34 @@ fn every_unit_is_drawn_where_the_layout_puts_it() {
         );
     }
     assert!(drawn > 5000);
+}
+
+#[test]
+fn the_steps_send_direct_what_the_engine_does() {
+    in_virtual_time(async |timeline| {
+        let (disk, cache) = (Disk::built_in("lightning").unwrap(), CacheSettings::default());
+        for (level, members, unit) in
+            [(Level::Raid5, 3, 8), (Level::Raid10, 4, 64), (Level::Raid5, 4, 16384)]
+        {
+            let geometry = GeometrySpec::new(level, members, unit * KIB).build().unwrap();
+            let rig =
+                Rig::new(&timeline, geometry, &disk, Some(&cache), SlotSet::EMPTY).await.unwrap();
+            let direct = || rig.volume().unwrap().status().cache.direct_bytes;
+            let band = geometry.band();
+            let writes =
+                [(0, 16 * KIB), (0, 32 * KIB), (512, 32 * KIB), (4096, 100 * KIB), (0, band)];
+            for (index, (start, length)) in (0..).zip(writes) {
+                let (offset, before) = (index * 48 * 1024 * KIB + start, direct());
+                rig.perform(Request { action: Action::Write, offset, length }).await.unwrap();
+                let request = Some((Direction::Write, offset..offset + length));
+                let explanation =
+                    Explanation::new(geometry, false, SlotSet::EMPTY, request).unwrap();
+                assert_eq!(
+                    explanation.direct_bytes(),
+                    direct() - before,
+                    "{geometry}: {length} at {offset}"
+                );
+            }
+        }
+    });
 }

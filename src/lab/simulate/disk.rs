@@ -7,14 +7,14 @@ use bytes::Bytes;
 use tokio::sync::oneshot;
 
 use super::Timeline;
-use crate::base::buffer::{ZEROS_LEN, zeros};
+use crate::base::buffer::Buffer;
 use crate::member::{Member, MemberInfo, Op};
 use crate::model::disk::{Command, Direction, Disk, Drive};
 
 pub struct ModelledDisk {
     info: MemberInfo,
     /// What holds the bytes. Without it, writes vanish and reads give zeros.
-    contents: Option<Rc<dyn Member>>,
+    contents: RefCell<Option<Rc<dyn Member>>>,
     flush_time: u64,
     mechanism: Rc<Mechanism>,
 }
@@ -37,12 +37,13 @@ impl Mechanism {
     }
 }
 
-/// Zeros of any length, which cost nothing after the longest so far.
+/// Zeros of any length, which cost nothing after the longest so far. They are not the shared
+/// zeros, which the cache takes for a hole and does not keep.
 pub fn blank(len: usize) -> Bytes {
-    thread_local!(static LONGEST: RefCell<Bytes> = RefCell::new(zeros(ZEROS_LEN)));
+    thread_local!(static LONGEST: RefCell<Bytes> = RefCell::default());
     LONGEST.with_borrow_mut(|longest| {
         if longest.len() < len {
-            *longest = vec![0; len.next_power_of_two()].into();
+            *longest = Buffer::zeroed(len.next_power_of_two()).freeze();
         }
         longest.slice(..len)
     })
@@ -66,7 +67,17 @@ impl ModelledDisk {
         };
         let drive = Drive::new(disk, phase).into();
         let mechanism = Rc::new(Mechanism { timeline: timeline.clone(), drive });
-        Self { info, contents, flush_time: (disk.flush_time() * 1e9) as u64, mechanism }
+        Self {
+            info,
+            contents: contents.into(),
+            flush_time: (disk.flush_time() * 1e9) as u64,
+            mechanism,
+        }
+    }
+
+    /// From now on it holds nothing, and so needs no memory however much is written.
+    pub fn forget_contents(&self) {
+        self.contents.take();
     }
 
     /// The nanoseconds for which it has been at work.
@@ -104,23 +115,27 @@ impl Member for ModelledDisk {
     }
 
     fn read(&self, offset: u64, len: usize) -> Op<Bytes> {
-        let contents = self.contents.as_ref().map(|contents| contents.read(offset, len));
+        let contents = self.contents.borrow().as_ref().map(|contents| contents.read(offset, len));
         after(self.submit(Direction::Read, offset, len), contents, move || blank(len))
     }
 
     fn write(&self, offset: u64, parts: Vec<Bytes>) -> Op<()> {
         let done = self.submit(Direction::Write, offset, parts.iter().map(Bytes::len).sum());
-        after(done, self.contents.as_ref().map(|contents| contents.write(offset, parts)), || ())
+        after(
+            done,
+            self.contents.borrow().as_ref().map(|contents| contents.write(offset, parts)),
+            || (),
+        )
     }
 
     fn flush(&self) -> Op<()> {
         let ((sender, done), timeline) = (oneshot::channel(), &self.mechanism.timeline);
         timeline.at(timeline.nanoseconds() + self.flush_time, move || _ = sender.send(()));
-        after(done, self.contents.as_ref().map(|contents| contents.flush()), || ())
+        after(done, self.contents.borrow().as_ref().map(|contents| contents.flush()), || ())
     }
 
     fn discard(&self, offset: u64, len: u64) -> Op<()> {
-        match &self.contents {
+        match &*self.contents.borrow() {
             Some(contents) => contents.discard(offset, len),
             None => Box::pin(async { Ok(()) }),
         }

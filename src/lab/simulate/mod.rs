@@ -1,6 +1,188 @@
-//! The simulator.
+//! The simulator: the production engine on modelled disks, in virtual time.
+//!
+//! The engine's own work takes no time. The outcome depends on nothing but the settings and the load's seed.
 
 pub mod disk;
+mod rig;
+mod steady;
+#[cfg(test)]
+mod tests;
 mod timeline;
 
+use std::rc::Rc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+use anyhow::Result;
+use indicatif::ProgressBar;
+
+pub use rig::Rig;
 pub use timeline::{Timeline, in_virtual_time};
+
+use super::driver::{Clock, Driver};
+use super::measurement::{Measurement, Tally};
+use super::workload::{Arrivals, Load, Workload};
+use crate::cache::CacheSettings;
+use crate::model::disk::Disk;
+use crate::raid::{Geometry, SlotSet};
+
+/// Each thread may hold a cache of its own.
+const MAX_THREADS: usize = 8;
+
+#[derive(Clone, Debug)]
+pub struct Simulation {
+    pub geometry: Geometry,
+    pub disk: Disk,
+    pub load: Load,
+    /// `None` for a bare array.
+    pub cache: Option<CacheSettings>,
+    pub failed: SlotSet,
+    pub length: Length,
+}
+
+/// How long to measure, after any warm-up.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Length {
+    /// A whole trace, or enough of a described load for its figures to settle.
+    #[default]
+    Enough,
+    Requests(u64),
+    /// Of virtual time.
+    Time(Duration),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Outcome {
+    pub measurement: Measurement,
+    /// The share of the time for which each member was busy.
+    pub utilisation: Vec<f64>,
+}
+
+impl Length {
+    /// Whether a measurement has reached it, unless that is for the load to decide.
+    fn reached(self, tally: &Tally) -> Option<bool> {
+        match self {
+            Self::Enough => None,
+            Self::Requests(requests) => Some(tally.requests >= requests),
+            Self::Time(time) => Some(tally.elapsed >= time),
+        }
+    }
+}
+
+impl Simulation {
+    pub fn new(geometry: Geometry, disk: Disk, load: Load, cache: Option<CacheSettings>) -> Self {
+        Self { geometry, disk, load, cache, failed: SlotSet::EMPTY, length: Length::Enough }
+    }
+
+    pub fn run(&self) -> Result<Outcome> {
+        self.run_showing(ProgressBar::hidden())
+    }
+
+    fn run_showing(&self, progress: ProgressBar) -> Result<Outcome> {
+        let this = self.clone();
+        in_virtual_time(async move |timeline| {
+            let Self { geometry, disk, cache, failed, .. } = &this;
+            let rig = Rig::new(&timeline, *geometry, disk, cache.as_ref(), *failed).await?;
+            match &this.load {
+                Load::Synthetic(workload) => this.settle(workload, rig, timeline, progress).await,
+                Load::Trace(_) => this.replay(rig, timeline, progress).await,
+            }
+        })
+    }
+
+    /// Measures a described load once it has reached its steady state.
+    async fn settle(
+        &self,
+        workload: &Workload,
+        rig: Rc<Rig>,
+        timeline: Timeline,
+        progress: ProgressBar,
+    ) -> Result<Outcome> {
+        steady::warm_read_caches(self, workload, &rig, &timeline).await?;
+        let driver = Driver::start(rig.clone(), timeline, &self.load)?;
+        driver.measure(showing(&progress, steady::warm(self, workload))).await?;
+        let before = rig.busy();
+        let enough = steady::enough(self, workload, rig.clone());
+        let mut measurement = driver.measure(showing(&progress, enough)).await?;
+        if let Arrivals::Open { rate } = workload.arrivals {
+            // More than chance explains: four standard deviations of a Poisson count.
+            let arrived = rate * measurement.seconds;
+            measurement.overloaded |=
+                arrived - measurement.tally.requests as f64 > 4.0 * arrived.sqrt();
+        }
+        Ok(Outcome::new(measurement, &before, &rig))
+    }
+
+    /// Measures a trace from a cold start until all that it wrote is in place.
+    async fn replay(
+        &self,
+        rig: Rc<Rig>,
+        timeline: Timeline,
+        progress: ProgressBar,
+    ) -> Result<Outcome> {
+        let (before, length) = (rig.busy(), self.length);
+        let driver = Driver::start(rig.clone(), timeline.clone(), &self.load)?;
+        let enough = move |tally: &Tally| length.reached(tally).unwrap_or(false);
+        let mut measurement = driver.measure(showing(&progress, enough)).await?;
+        let ended = timeline.now();
+        drop(driver);
+        if let Some(volume) = rig.volume() {
+            volume.drain().await?;
+        }
+        measurement.extend(timeline.now() - ended);
+        Ok(Outcome::new(measurement, &before, &rig))
+    }
+}
+
+impl Outcome {
+    fn new(measurement: Measurement, busy_before: &[u64], rig: &Rig) -> Self {
+        let elapsed = measurement.tally.elapsed.as_nanos().max(1) as f64;
+        let share = |(after, before): (u64, &u64)| ((after - before) as f64 / elapsed).min(1.0);
+        let utilisation = rig.busy().into_iter().zip(busy_before).map(share).collect();
+        Self { measurement, utilisation }
+    }
+}
+
+/// Makes a measurement's test report its progress too.
+fn showing<F: FnMut(&Tally) -> bool>(
+    progress: &ProgressBar,
+    mut enough: F,
+) -> impl FnMut(&Tally) -> bool + use<F> {
+    let progress = progress.clone();
+    move |tally| {
+        if tally.requests.is_multiple_of(4096) {
+            progress.set_message(format!("{} requests into this one", tally.requests));
+        }
+        enough(tally)
+    }
+}
+
+/// Runs simulations on all cores. The bar counts them.
+pub fn run_all(simulations: &[Simulation], progress: &ProgressBar) -> Result<Vec<Outcome>> {
+    progress.set_length(simulations.len() as u64);
+    let next = AtomicUsize::new(0);
+    let work = || {
+        let mut outcomes = Vec::new();
+        loop {
+            let index = next.fetch_add(1, Ordering::Relaxed);
+            let Some(simulation) = simulations.get(index) else { return outcomes };
+            let outcome = simulation.run_showing(progress.clone());
+            if outcome.is_err() {
+                next.store(simulations.len(), Ordering::Relaxed);
+            }
+            outcomes.push((index, outcome));
+            progress.inc(1);
+        }
+    };
+    let threads = std::thread::available_parallelism().map_or(1, usize::from).min(MAX_THREADS);
+    let mut outcomes: Vec<_> = std::thread::scope(|scope| {
+        let workers: Vec<_> = (0..threads).map(|_| scope.spawn(work)).collect();
+        let finished = workers.into_iter().map(|worker| worker.join());
+        finished
+            .flat_map(|done| done.unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+            .collect()
+    });
+    progress.finish_and_clear();
+    outcomes.sort_by_key(|(index, _)| *index);
+    outcomes.into_iter().map(|(_, outcome)| outcome).collect()
+}

@@ -1,0 +1,124 @@
+//! The production engine on modelled disks.
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+
+use super::Timeline;
+use super::disk::{ModelledDisk, blank};
+use crate::array::{self, Array, Bare, CreateOptions, Settings};
+use crate::base::SECTOR;
+use crate::cache::{CacheSettings, Volume};
+use crate::lab::driver::{Clock, Target};
+use crate::lab::workload::{Action, Request};
+use crate::member::Member;
+use crate::member::sim::{Power, SimDisk};
+use crate::model::disk::Disk;
+use crate::raid::{Geometry, SlotSet};
+
+/// What a request takes that waits for no disk, so that time passes even then. These are nominal:
+/// seconds, and bytes a second.
+const HIT_SECONDS: f64 = 10e-6;
+const HIT_RATE: f64 = 10e9;
+
+/// An array in which every block counts as written, and holds zeros. Writes write zeros too, so
+/// that once it is open the members need not keep anything.
+pub struct Rig {
+    engine: Engine,
+    size: u64,
+    disks: Vec<Rc<ModelledDisk>>,
+    timeline: Timeline,
+}
+
+enum Engine {
+    Bare(Bare),
+    Cached(Rc<Volume>),
+}
+
+impl Rig {
+    /// A bare array if there is no `cache`.
+    pub async fn new(
+        timeline: &Timeline,
+        geometry: Geometry,
+        disk: &Disk,
+        cache: Option<&CacheSettings>,
+        failed: SlotSet,
+    ) -> Result<Rc<Self>> {
+        ensure!(geometry.survives(failed), "{geometry} does not survive those failures");
+        let timeline = timeline.clone();
+        let (power, mut phases) = (Power::new(0), fastrand::Rng::with_seed(0));
+        let model = |slot| {
+            let name = format!("disk{slot}");
+            let contents = cache.map(|_| SimDisk::new(&name, disk.size(), &power).open());
+            Rc::new(ModelledDisk::new(&timeline, name, disk, phases.f64(), contents))
+        };
+        let disks: Vec<_> = geometry.slots().map(model).collect();
+        let members: Vec<_> = disks.iter().map(|disk| disk.clone() as Rc<dyn Member>).collect();
+        let Some(cache) = cache else {
+            let present = |(slot, member)| (!failed.contains(slot)).then_some(member);
+            let members = geometry.slots().zip(members).map(present).collect();
+            let engine = Engine::Bare(Bare::new(geometry, members).timing_only());
+            let size = geometry.capacity(disk.size());
+            ensure!(size > 0, "{geometry} does not fit on {}", disk.name);
+            return Ok(Rc::new(Self { engine, size, disks, timeline }));
+        };
+        let options = CreateOptions::new("simulated", geometry);
+        array::create(members.clone(), Vec::new(), &options).await?;
+        let array =
+            Array::open(members, Settings { prefilled: true, ..Settings::default() }).await?;
+        disks.iter().for_each(|disk| disk.forget_contents());
+        for slot in failed.iter() {
+            array.fail(&slot.to_string()).await?;
+        }
+        let volume = Volume::new(array, *cache);
+        Ok(Rc::new(Self { size: volume.size(), engine: Engine::Cached(volume), disks, timeline }))
+    }
+
+    /// The engine, unless the array is bare.
+    pub fn volume(&self) -> Option<&Rc<Volume>> {
+        match &self.engine {
+            Engine::Bare(_) => None,
+            Engine::Cached(volume) => Some(volume),
+        }
+    }
+
+    /// The nanoseconds for which each member has been at work.
+    pub fn busy(&self) -> Vec<u64> {
+        self.disks.iter().map(|disk| disk.busy()).collect()
+    }
+
+    pub fn dirty_bytes(&self) -> u64 {
+        self.volume().map_or(0, |volume| volume.status().cache.dirty_bytes)
+    }
+}
+
+impl Target for Rig {
+    fn size(&self) -> u64 {
+        self.size
+    }
+
+    fn grain(&self) -> u64 {
+        SECTOR as u64
+    }
+
+    async fn perform(&self, Request { action, offset, length }: Request) -> Result<()> {
+        let (len, began) = (length as usize, self.timeline.now());
+        match (&self.engine, action) {
+            (Engine::Bare(bare), Action::Read) => bare.read(offset, len).await.map(drop),
+            (Engine::Bare(bare), Action::Write) => bare.write(offset, blank(len)).await,
+            (Engine::Bare(bare), Action::Flush) => bare.flush().await,
+            (Engine::Cached(volume), Action::Read) => volume.read(offset, len).await.map(drop),
+            (Engine::Cached(volume), Action::Write) => {
+                volume.write(offset, blank(len), false).await
+            }
+            (Engine::Cached(volume), Action::Flush) => volume.flush().await,
+        }
+        .context("the simulated array failed a request")?;
+        if self.timeline.now() == began {
+            let copy = Duration::from_secs_f64(HIT_SECONDS + length as f64 / HIT_RATE);
+            self.timeline.sleep_until(began + copy).await;
+        }
+        Ok(())
+    }
+}
