@@ -9,6 +9,8 @@ pub mod base;
 pub mod array;
 pub mod cache;
 pub mod cli;
+pub mod config;
+pub mod daemon;
 pub mod format;
 pub mod journal;
 pub mod lab;

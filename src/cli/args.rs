@@ -7,6 +7,8 @@ use anyhow::Result;
 use super::failure::usage;
 use crate::base::units::parse_size;
 use crate::base::{BLOCK64, KIB, SECTOR};
+use crate::config::resolve_member;
+use crate::daemon::control::{Client, Newcomer};
 use crate::raid::{Geometry, GeometrySpec, Layout, Level};
 
 /// The stripe unit of a command that has no reason to pick another.
@@ -91,10 +93,60 @@ impl GeometryArgs {
 #[derive(Clone, Debug, Default, clap::Args)]
 pub struct ServerArgs {
     /// The server's control socket [default: found by itself]
-    #[arg(long, value_name = "PATH", env = "STRIPEWISE_CONTROL", help_heading = "Server")]
+    #[arg(
+        long,
+        value_name = "PATH",
+        env = "STRIPEWISE_CONTROL",
+        global = true,
+        help_heading = "Server"
+    )]
     pub control: Option<PathBuf>,
 
     /// The array, if the server has several
-    #[arg(long, value_name = "NAME", help_heading = "Server")]
+    #[arg(long, value_name = "NAME", global = true, help_heading = "Server")]
     pub array: Option<String>,
+}
+
+impl ServerArgs {
+    pub fn client(&self) -> Result<Client> {
+        Client::new(self.control.clone(), self.array.clone())
+    }
+}
+
+/// How a device joins a running array.
+#[derive(Clone, Debug, clap::Args)]
+pub struct JoinArgs {
+    /// Create the file, sparse, at this size if it is missing
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    pub member_size: Option<u64>,
+
+    /// Overwrite whatever it holds
+    #[arg(long)]
+    pub force: bool,
+
+    /// Show the copy's progress, and exit with its outcome
+    #[arg(long)]
+    pub wait: bool,
+}
+
+impl JoinArgs {
+    pub fn newcomer(&self, member: &str) -> Newcomer {
+        Newcomer { member: member.into(), member_size: self.member_size, force: self.force }
+    }
+}
+
+/// Where relative paths start. If it has been deleted, they lead nowhere.
+pub fn working_folder() -> PathBuf {
+    std::env::current_dir().unwrap_or_else(|_| "/nonexistent".into())
+}
+
+/// Makes a member's name absolute, since the server works in another folder.
+pub fn parse_member(name: &str) -> Result<String, String> {
+    resolve_member(name, &working_folder())
+}
+
+/// As [`parse_member`], but a number that names no file is a slot.
+pub fn parse_member_or_slot(name: &str) -> Result<String, String> {
+    let is_slot = name.parse::<u8>().is_ok() && !std::path::Path::new(name).exists();
+    if is_slot { Ok(name.into()) } else { parse_member(name) }
 }

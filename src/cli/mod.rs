@@ -5,11 +5,29 @@ pub mod failure;
 pub mod lab_args;
 pub mod output;
 
+mod add;
+mod check_config;
 mod completions;
+mod create;
+mod demo;
+mod drain;
+mod examine;
 mod explain;
+mod facts;
+mod fail;
+mod health;
+mod job;
 mod manpages;
+mod progress;
+mod remove;
+mod replace;
+mod reshape;
+mod scrub;
+mod serve;
 mod simulate;
+mod status;
 mod study;
+mod top;
 
 use std::process::ExitCode;
 
@@ -36,6 +54,22 @@ macro_rules! commands {
 
 // In the order of `--help`.
 commands! {
+    Demo => demo,
+    Create => create,
+    Serve => serve,
+    Examine => examine,
+    CheckConfig => check_config,
+    Status => status,
+    Top => top,
+    Health => health,
+    Drain => drain,
+    Fail => fail,
+    Remove => remove,
+    Add => add,
+    Replace => replace,
+    Scrub => scrub,
+    Reshape => reshape,
+    Job => job,
     Explain => explain,
     Simulate => simulate,
     Study => study,

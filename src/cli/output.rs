@@ -72,21 +72,33 @@ impl Table {
         self.rows.push(cells.into_iter().map(Into::into).collect());
         self
     }
+
+    /// Each line as styled pieces, for a view that draws them itself.
+    pub fn lines(&self) -> impl Iterator<Item = Vec<(Style, String)>> {
+        let width = |cell: &Cell| ratatui::text::Span::raw(escape(&cell.1)).width();
+        let widest = |at| self.rows.iter().filter_map(|row| row.get(at)).map(width).max();
+        let widths: Vec<_> = (0..self.right.len()).map(|at| widest(at).unwrap_or(0)).collect();
+        self.rows.iter().map(move |row| {
+            let mut line = Vec::new();
+            for ((cell, column), &right) in row.iter().zip(&widths).zip(&self.right) {
+                let gap = column - width(cell);
+                let (before, after) = if right { (gap, 2) } else { (0, gap + 2) };
+                let text = (cell.0, escape(&cell.1).into_owned());
+                line.extend([(PLAIN, " ".repeat(before)), text, (PLAIN, " ".repeat(after))]);
+            }
+            line
+        })
+    }
+}
+
+/// Makes one line of styled pieces.
+pub fn join(pieces: Vec<(Style, String)>) -> String {
+    let line: String = pieces.into_iter().map(|(style, text)| paint(style, text)).collect();
+    line.trim_end().into()
 }
 
 impl Display for Table {
     fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let width = |cell: &Cell| ratatui::text::Span::raw(escape(&cell.1)).width();
-        let widest = |at| self.rows.iter().filter_map(|row| row.get(at)).map(width).max();
-        let widths: Vec<_> = (0..self.right.len()).map(|at| widest(at).unwrap_or(0)).collect();
-        for (number, row) in self.rows.iter().enumerate() {
-            let mut line = String::new();
-            for ((cell, column), &right) in row.iter().zip(&widths).zip(&self.right) {
-                let (text, gap) = (paint(cell.0, &cell.1), " ".repeat(column - width(cell)));
-                line += &if right { format!("{gap}{text}  ") } else { format!("{text}{gap}  ") };
-            }
-            write!(out, "{}{}", if number == 0 { "" } else { "\n" }, line.trim_end())?;
-        }
-        Ok(())
+        out.write_str(&self.lines().map(join).collect::<Vec<_>>().join("\n"))
     }
 }

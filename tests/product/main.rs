@@ -3,5 +3,12 @@
 #[path = "../rig/mod.rs"]
 mod rig;
 
+mod create;
+mod monitoring;
 mod protocol;
+mod repair;
+mod reshape;
+mod serve;
+mod service;
+mod sockets;
 mod usage;

@@ -1,8 +1,10 @@
 //! A scratch folder, and commands that run in it.
 
+use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::io::{Read, Seek};
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
@@ -71,6 +73,20 @@ pub fn finish(command: &mut Command) -> Outcome {
     Outcome { code: child.wait(), stdout, stderr }
 }
 
+/// A file's length, and a checksum of where it has which data. Holes are not read.
+fn fingerprint(file: &File) -> (u64, u32) {
+    let (mut sum, mut block, mut at) = (crc32fast::Hasher::new(), [0; 4096], 0);
+    while let Ok(start) = rustix::fs::seek(file, rustix::fs::SeekFrom::Data(at)) {
+        let got = file.read_at(&mut block, start).unwrap();
+        if block[..got].iter().any(|&byte| byte != 0) {
+            sum.update(&start.to_le_bytes());
+            sum.update(&block[..got]);
+        }
+        at = start + got as u64;
+    }
+    (file.metadata().unwrap().len(), sum.finalize())
+}
+
 /// A folder that goes away with the test. Commands run in it, so names may be relative.
 pub struct Scratch(tempfile::TempDir);
 
@@ -90,6 +106,34 @@ impl Scratch {
 
     pub fn write(&self, name: &str, contents: impl AsRef<[u8]>) {
         fs::write(self.path(name), contents).unwrap();
+    }
+
+    /// Overwrites a part of a file, as a failing disk or a careless user would.
+    pub fn poke(&self, name: &str, offset: u64, bytes: &[u8]) {
+        File::options()
+            .write(true)
+            .open(self.path(name))
+            .unwrap()
+            .write_all_at(bytes, offset)
+            .unwrap();
+    }
+
+    /// Makes a sparse file of zeros.
+    pub fn blank(&self, name: &str, size: usize) {
+        File::create(self.path(name)).unwrap().set_len(size as u64).unwrap();
+    }
+
+    /// Runs `action`, and checks that it made, removed and changed no file here.
+    #[track_caller]
+    pub fn unchanged_by<T>(&self, action: impl FnOnce() -> T) -> T {
+        let fingerprints = || -> BTreeMap<_, _> {
+            let paths = fs::read_dir(self.root()).unwrap().map(|entry| entry.unwrap().path());
+            let files = paths.filter(|path| path.is_file() && !path.ends_with("serve.log"));
+            files.map(|path| (path.clone(), fingerprint(&File::open(path).unwrap()))).collect()
+        };
+        let (before, result) = (fingerprints(), action());
+        assert_eq!(before, fingerprints(), "files have changed");
+        result
     }
 
     /// Any program, set to run here and to find no server but this test's own.

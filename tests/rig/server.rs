@@ -1,6 +1,7 @@
 //! Processes that run beside a test, and never outlive it.
 
 use std::fs::{self, File};
+use std::io::Write;
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
@@ -95,6 +96,34 @@ impl Server<'_> {
     #[track_caller]
     pub fn status(&self) -> Value {
         self.scratch.run("status --json").json()["arrays"][0].take()
+    }
+
+    /// Waits until the first array is in this state, with no job running.
+    #[track_caller]
+    pub fn wait_for_state(&self, state: &str) {
+        wait_until(&format!("the array is {state}"), || {
+            let status = self.status();
+            status["state"] == state && status["job"].is_null()
+        });
+    }
+
+    /// Writes and destages seeded bytes from the start of the first array, and returns them.
+    #[track_caller]
+    pub fn fill(&self, seed: u64, len: usize) -> Vec<u8> {
+        let data = super::noise(seed, len);
+        self.connect().write(0, &data);
+        self.scratch.run("drain").ok();
+        data
+    }
+
+    /// The body of the metrics page. The server must have been given `--metrics unix:metrics`.
+    #[track_caller]
+    pub fn metrics(&self) -> String {
+        let mut stream = UnixStream::connect(self.scratch.path("metrics")).unwrap();
+        stream.write_all(b"GET /metrics HTTP/1.1\r\nHost: localhost\r\n\r\n").unwrap();
+        let response = std::io::read_to_string(stream).unwrap();
+        assert!(response.starts_with("HTTP/1.1 200 "), "{response}");
+        response.split_once("\r\n\r\n").unwrap().1.into()
     }
 
     pub fn log(&self) -> String {

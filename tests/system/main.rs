@@ -3,4 +3,6 @@
 #[path = "../rig/mod.rs"]
 mod rig;
 
+mod faulty_members;
 mod manuals;
+mod operations;

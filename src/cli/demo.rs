@@ -1,0 +1,156 @@
+//! `stripewise demo`.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use tracing::level_filters::LevelFilter;
+
+use super::args::working_folder;
+use super::output::{self, BOLD, PLAIN, paint};
+use super::{create, serve};
+use crate::base::text::shell_word;
+use crate::base::units::{format_size, size_argument};
+use crate::base::{GIB, KIB};
+use crate::config::{Config, Listen};
+use crate::daemon::status::ServerStatus;
+use crate::daemon::{self, control};
+use crate::nbd::{Address, Uri};
+use crate::raid::Level;
+
+const MEMBERS: usize = 5;
+const MEMBER_SIZE: u64 = GIB;
+
+/// Try it: make a RAID5 on sparse files, serve it, and show what to do next
+///
+/// A second run serves the same array again. Delete its folder to be rid of it.
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  stripewise demo
+  stripewise demo --dir /var/tmp/demo --listen 127.0.0.1:10810")]
+pub struct Args {
+    /// The folder for the members' files
+    #[arg(long, value_name = "FOLDER", default_value = "demo")]
+    dir: PathBuf,
+
+    /// unix:PATH, or HOST:PORT on loopback
+    #[arg(long, value_name = "ADDRESS", default_value_t)]
+    listen: Listen,
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let mut members = images(&args.dir)?;
+    if members.is_empty() {
+        members = (0..MEMBERS).map(|number| image(&args.dir, number)).collect();
+        let mut wanted = create::Args {
+            level: Some(Level::Raid5),
+            name: Some("demo".into()),
+            member_size: Some(MEMBER_SIZE),
+            members: members.clone(),
+            ..create::Args::default()
+        };
+        wanted.shape.stripe_unit = Some(64 * KIB);
+        create::make(&wanted)?;
+    }
+    // Beside another server, the commands need to be told which one is meant.
+    let alone = control::own_place().is_ok_and(|place| !control::is_live(&place));
+    let control = (!alone).then(|| args.dir.join("control"));
+    let config = Config {
+        listen: vec![args.listen.resolve(&working_folder())],
+        listen_is_default: false,
+        control: control.clone(),
+        lock_memory: false,
+        log_level: LevelFilter::WARN,
+        arrays: vec![serve::array_of(&members)?],
+        ..Config::default()
+    };
+    // Nobody reading is no reason to stop serving.
+    let ready =
+        |status: &ServerStatus| drop(output::print(guide(status, &args.dir, control.as_deref())));
+    daemon::run(config.clone(), || Ok(config.clone()), ready)
+}
+
+fn image(folder: &Path, number: usize) -> String {
+    folder.join(format!("disk{number}.img")).display().to_string()
+}
+
+/// The members that an earlier run left, and any that were added to them.
+fn images(folder: &Path) -> Result<Vec<String>> {
+    let entries = fs::create_dir_all(folder).and_then(|()| fs::read_dir(folder));
+    let entries = entries.with_context(|| format!("cannot use the folder {}", folder.display()))?;
+    let paths = entries.flatten().map(|entry| entry.path().display().to_string());
+    let mut images: Vec<_> = paths.filter(|path| path.ends_with(".img")).collect();
+    images.sort();
+    Ok(images)
+}
+
+fn guide(status: &ServerStatus, folder: &Path, control: Option<&Path>) -> String {
+    let (Some(report), Some(listen)) = (status.arrays.first(), status.listen.first()) else {
+        return String::new();
+    };
+    let array = report.array();
+    let word = |path: &Path| shell_word(&path.to_string_lossy()).into_owned();
+    // Under `cargo run` it is not in the path.
+    let program = word(&std::env::args_os().next().map_or("stripewise".into(), PathBuf::from));
+    let control = control.map(|path| format!(" --control {}", word(path))).unwrap_or_default();
+    let uri = Uri::plain(listen.0.clone(), &array.name).to_string();
+    let (uri, name) = (shell_word(&uri), shell_word(&array.name));
+    let server = match &listen.0 {
+        Address::Tcp { host, port } => format!("{host} {port}"),
+        Address::Unix(path) => format!("-unix {}", word(path)),
+    };
+    let unused =
+        (MEMBERS..).map(|number| image(folder, number)).find(|path| !Path::new(path).exists());
+    let unused = word(unused.unwrap_or_default().as_ref());
+    let (mount, copy) = (word(&folder.join("mnt")), word(&folder.join("copy.raw")));
+    let sections = [
+        (
+            "Mount it (Debian package nbd-client):",
+            vec![
+                "sudo modprobe nbd".into(),
+                format!("sudo nbd-client {server} /dev/nbd0 -name {name}"),
+                "sudo mkfs.ext4 /dev/nbd0    # the first time only".into(),
+                format!("mkdir -p {mount} && sudo mount /dev/nbd0 {mount}"),
+            ],
+        ),
+        (
+            "Or use it without root (qemu-utils, libnbd-bin):",
+            vec![
+                format!("qemu-img info {uri}"),
+                format!("head -c 32M /dev/urandom | nbdcopy - {uri}    # overwrites its start"),
+                format!("nbdcopy {uri} {copy}"),
+            ],
+        ),
+        (
+            "Look at it, lose a disk, rebuild, ask for advice and re-stripe:",
+            vec![
+                format!("{program} status{control}"),
+                format!("{program} fail{control} 2"),
+                format!(
+                    "{program} add{control} --wait --member-size {} {unused}",
+                    size_argument(MEMBER_SIZE)
+                ),
+                format!("{program} advise{control}"),
+                format!("{program} reshape{control} --wait --stripe-unit 256K"),
+            ],
+        ),
+        (
+            "If it is mounted, do this before you stop the server with Ctrl-C:",
+            vec![format!("sudo umount {mount} && sudo nbd-client -d /dev/nbd0")],
+        ),
+    ];
+    let mut text = paint(
+        PLAIN,
+        format!(
+            "Serving a {} {} of {} on {listen}, from sparse files in {}. In another terminal, in this folder:",
+            array.state,
+            array.level.title(),
+            format_size(array.size),
+            folder.display(),
+        ),
+    );
+    for (heading, commands) in sections {
+        text += &format!("\n\n{}\n  {}", paint(BOLD, heading), commands.join("\n  "));
+    }
+    text
+}

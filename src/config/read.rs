@@ -1,0 +1,274 @@
+//! From the file's text to a checked [`Config`], or to an error that gives the line.
+
+use std::collections::{HashMap, HashSet};
+use std::path::{self, Path};
+
+use toml::Spanned;
+use toml::de::{DeTable, DeValue};
+
+use super::keys::{ARRAY, Key, SERVER};
+use super::{ArrayConfig, Config};
+use crate::base::MIB;
+use crate::base::text::{escape, nearest, read_file};
+
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Error(String);
+
+/// What is wrong, and at which byte of the text.
+pub(super) struct Problem {
+    at: usize,
+    message: String,
+}
+
+fn problem<T>(at: usize, message: impl Into<String>) -> Result<T, Problem> {
+    Err(Problem { at, message: message.into() })
+}
+
+/// A value in the file.
+pub(super) struct Entry<'a> {
+    /// Its key and the tables around it, joined by dots, as the user spelled them.
+    key: String,
+    value: &'a Spanned<DeValue<'a>>,
+    /// Where relative paths start.
+    pub folder: &'a Path,
+}
+
+impl Entry<'_> {
+    pub fn problem(&self, message: impl std::fmt::Display) -> Problem {
+        Problem { at: self.at(), message: format!("{}: {message}", escape(&self.key)) }
+    }
+
+    /// A single value, whether or not it is in quotes.
+    pub fn text(&self) -> Result<String, Problem> {
+        match self.value.get_ref() {
+            DeValue::String(text) if text.contains('\u{fffd}') => {
+                Err(self.problem("this text is not UTF-8\n  help: save the file as UTF-8"))
+            }
+            DeValue::String(text) => Ok(text.to_string()),
+            DeValue::Integer(number) => i64::from_str_radix(number.as_str(), number.radix())
+                .map(|number| number.to_string())
+                .map_err(|_| self.problem("this number is too large")),
+            DeValue::Float(number) => Ok(number.as_str().into()),
+            DeValue::Boolean(flag) => Ok(flag.to_string()),
+            DeValue::Datetime(time) => Ok(time.to_string()),
+            DeValue::Array(_) => Err(self.problem("it takes one value, not a list")),
+            DeValue::Table(_) => Err(self.problem("it takes a value, not a table")),
+        }
+    }
+
+    /// The items of a list, or else this value alone.
+    pub fn items(&self) -> Vec<Self> {
+        let item = |value| Self { key: self.key.clone(), value, folder: self.folder };
+        match self.value.get_ref() {
+            DeValue::Array(items) => items.iter().map(item).collect(),
+            _ => vec![item(self.value)],
+        }
+    }
+
+    fn at(&self) -> usize {
+        self.value.span().start
+    }
+}
+
+pub(super) fn load(file: &Path) -> Result<Config, Error> {
+    let unreadable = |cause| Error(format!("cannot read {}: {cause}", file.display()));
+    let text = read_file(file, MIB).map_err(unreadable)?;
+    let absolute = path::absolute(file).map_err(unreadable)?;
+    let folder = absolute.parent().unwrap_or(Path::new("/"));
+    let config = parse(&text, folder).map_err(|problem| problem.locate(file, &text))?;
+    Ok(Config { file: Some(absolute), ..config })
+}
+
+impl Problem {
+    pub(super) fn locate(self, file: &Path, text: &str) -> Error {
+        let before = &text.as_bytes()[..self.at.min(text.trim_end().len())];
+        let index = before.iter().filter(|&&byte| byte == b'\n').count();
+        let line: String = text.lines().nth(index).unwrap_or("").trim().chars().take(100).collect();
+        let (what, help) =
+            self.message.split_at(self.message.find('\n').unwrap_or(self.message.len()));
+        let quoted = if line.is_empty() { line } else { format!("\n  | {line}") };
+        Error(format!("{}, line {}: {what}{quoted}{help}", file.display(), index + 1))
+    }
+}
+
+pub(super) fn parse(text: &str, folder: &Path) -> Result<Config, Problem> {
+    let root = DeTable::parse(text).map_err(|error| syntax(text, &error))?;
+    let (mut entries, mut tables) = (Vec::new(), Vec::new());
+    for entry in entries_of(root.get_ref(), "", folder) {
+        match squeeze(&entry.key).as_str() {
+            "array" | "arrays" => tables.extend(entry.items()),
+            _ => flatten(entry, &mut entries),
+        }
+    }
+    let mut config = Config::default();
+    let places = apply(SERVER, &entries, &mut config, |key| {
+        find(ARRAY, key).map(|_| "it belongs in an [[array]] table")
+    })?;
+    check_server(&config, &places)?;
+    config.listen_is_default = !places.contains_key("listen");
+
+    let mut devices = HashSet::new();
+    for table in &tables {
+        let (array, places) = read_array(table)?;
+        if config.arrays.iter().any(|earlier| earlier.name == array.name) {
+            return problem(places["name"], "an earlier array has this name already");
+        }
+        let lists =
+            [("members", &array.members), ("journals", &array.journals), ("spares", &array.spares)];
+        for (key, list) in lists {
+            if let Some(twice) = list.iter().find(|&name| !devices.insert(name.clone())) {
+                return problem(places[key], format!("{} is given twice", escape(twice)));
+            }
+        }
+        config.arrays.push(array);
+    }
+    if config.arrays.is_empty() {
+        let why = "the file has no array\n  help: add an [[array]] table with a name and members";
+        return problem(text.len(), why);
+    }
+    Ok(config)
+}
+
+/// Where each key that the file sets has its value.
+type Places = HashMap<&'static str, usize>;
+
+fn check_server(config: &Config, places: &Places) -> Result<(), Problem> {
+    let tls = &config.tls;
+    if tls.certificate.is_none() || tls.key.is_none() {
+        let half =
+            ["tls.certificate", "tls.key", "tls.client-ca"].iter().find_map(|key| places.get(key));
+        if let Some(&at) = half {
+            return problem(at, "TLS needs both tls.certificate and tls.key");
+        }
+    }
+    let Some(&at) = places.get("listen") else { return Ok(()) };
+    if config.listen.is_empty() {
+        return problem(at, "listen: it needs at least one address");
+    }
+    config
+        .listen
+        .iter()
+        .try_for_each(|listen| config.check_exposure(listen))
+        .or_else(|why| problem(at, why))
+}
+
+fn read_array(table: &Entry) -> Result<(ArrayConfig, Places), Problem> {
+    let DeValue::Table(keys) = table.value.get_ref() else {
+        return Err(table.problem("each array is a table that starts with the line [[array]]"));
+    };
+    let mut entries = Vec::new();
+    entries_of(keys, "", table.folder).into_iter().for_each(|entry| flatten(entry, &mut entries));
+    let mut array = ArrayConfig::default();
+    let places = apply(ARRAY, &entries, &mut array, |key| {
+        find(SERVER, key).map(|_| "it is the whole server's: move it above the first table")
+    })?;
+    if array.name.is_none() {
+        return problem(
+            table.at(),
+            "this array has no name\n  help: add a line such as name = \"tank\"",
+        );
+    }
+    if array.members.is_empty() {
+        let why = "this array has no members\n  help: add a line such as members = [\"/dev/sdb\", \"/dev/sdc\"]";
+        return problem(table.at(), why);
+    }
+    if let Err(why) = array.cache.check() {
+        let marks = ["cache.low-water", "cache.high-water", "cache.size"];
+        return problem(
+            marks.iter().find_map(|key| places.get(key).copied()).unwrap_or(table.at()),
+            why,
+        );
+    }
+    Ok((array, places))
+}
+
+/// A table's own entries, in the file's order.
+fn entries_of<'a>(table: &'a DeTable<'a>, prefix: &str, folder: &'a Path) -> Vec<Entry<'a>> {
+    let entry = |(key, value)| Entry { key: format!("{prefix}{key}"), value, folder };
+    let mut entries: Vec<_> =
+        table.iter().map(|(key, value)| entry((key.get_ref(), value))).collect();
+    entries.sort_by_key(Entry::at);
+    entries
+}
+
+fn flatten<'a>(entry: Entry<'a>, flat: &mut Vec<Entry<'a>>) {
+    match entry.value.get_ref() {
+        DeValue::Table(table) => {
+            for inner in entries_of(table, &format!("{}.", entry.key), entry.folder) {
+                flatten(inner, flat);
+            }
+        }
+        _ => flat.push(entry),
+    }
+}
+
+/// Drops case and separators, so that `cache_size` is `size` in the table `cache`.
+fn squeeze(key: &str) -> String {
+    key.to_lowercase().replace(['.', '-', '_', ' '], "")
+}
+
+fn find<'k, T>(keys: &'k [Key<T>], name: &str) -> Option<&'k Key<T>> {
+    keys.iter().find(|key| squeeze(key.name) == squeeze(name))
+}
+
+fn apply<T>(
+    keys: &[Key<T>],
+    entries: &[Entry],
+    target: &mut T,
+    elsewhere: impl Fn(&str) -> Option<&'static str>,
+) -> Result<Places, Problem> {
+    let mut places = Places::new();
+    for entry in entries {
+        let Some(key) = find(keys, &entry.key) else {
+            let help = elsewhere(&entry.key).map_or_else(|| suggest(keys, entry), String::from);
+            return problem(entry.at(), format!("unknown key {:?}\n  help: {help}", entry.key));
+        };
+        if places.insert(key.name, entry.at()).is_some() {
+            return problem(entry.at(), format!("{} is set twice", key.name));
+        }
+        (key.read)(target, entry)?;
+    }
+    Ok(places)
+}
+
+fn suggest<T>(keys: &[Key<T>], entry: &Entry) -> String {
+    let last = |name: &str| squeeze(name.rsplit('.').next().unwrap_or(name));
+    let names = || keys.iter().map(|key| key.name);
+    let in_other_table = names().find(|name| last(name) == last(&entry.key));
+    let tables = names().any(|name| name == "listen").then_some("[[array]]");
+    let guess = in_other_table
+        .or(tables
+            .filter(|_| nearest(entry.key.split('.').next().unwrap_or(""), ["array"]).is_some()))
+        .or_else(|| nearest(&entry.key, names()));
+    match guess {
+        Some(name) if in_other_table.is_some() && !name.contains('.') => {
+            format!("did you mean {name}? It belongs above the table that it is in now")
+        }
+        Some(name) => format!("did you mean {name}?"),
+        None => format!("the keys here are {}", names().collect::<Vec<_>>().join(", ")),
+    }
+}
+
+fn syntax(text: &str, error: &toml::de::Error) -> Problem {
+    let at = error.span().map_or(0, |span| span.start);
+    let start = text.as_bytes()[..at.min(text.len())].iter().rposition(|&byte| byte == b'\n');
+    let line = text[start.map_or(0, |at| at + 1)..].lines().next().unwrap_or("");
+    let code = line.split('#').next().unwrap_or("");
+    let help = match code.split_once('=').map(|(key, value)| (key.trim(), value.trim())) {
+        _ if code.contains(['“', '”', '‘', '’', '„']) => "use straight quotes: \"".into(),
+        _ if code.contains(|c: char| c.is_whitespace() && !c.is_ascii()) => {
+            "the line has a space that only looks like a plain one: type it again".into()
+        }
+        _ if error.message().contains("duplicate") && code.trim().starts_with("[array") => {
+            "start each array with [[array]], in double brackets".into()
+        }
+        _ if error.message().contains("duplicate") => String::new(),
+        Some((key, value)) if !value.is_empty() && !value.contains(['"', '\'', '[', '{']) => {
+            format!("put the value in quotes: {key} = \"{value}\"")
+        }
+        _ => String::new(),
+    };
+    let help = if help.is_empty() { help } else { format!("\n  help: {help}") };
+    Problem { at, message: format!("{}{help}", error.message().replace('\n', "; ")) }
+}

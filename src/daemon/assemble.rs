@@ -1,0 +1,172 @@
+//! From the names in a config to an open array.
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use anyhow::{Result, bail, ensure};
+use tokio::time::{Instant, sleep, timeout_at};
+use tracing::{info, warn};
+use uuid::Uuid;
+
+use super::Stop;
+use super::alerts::Alert;
+use super::engine::Engine;
+use super::status::{ArrayReport, Health};
+use crate::array::{self, Array, MemberState, MemberStatus};
+use crate::base::units::{format_duration, format_size};
+use crate::config::{ArrayConfig, DEFAULT_NAME};
+use crate::member::{self, Member, OpenError, OpenOptions};
+
+const RETRY: Duration = Duration::from_millis(250);
+
+type Opened = Result<Rc<dyn Member>, OpenError>;
+
+/// Every device of a running array is opened here.
+async fn open_members(names: &[String], config: &ArrayConfig) -> Result<Vec<Opened>, OpenError> {
+    let options =
+        OpenOptions { read_only: config.settings.read_only, exclusive: true, io: config.io };
+    member::open_each(names, &options).await
+}
+
+impl Engine {
+    pub(super) async fn open_members(&self, names: &[String]) -> Result<Vec<Rc<dyn Member>>> {
+        let config = self.config.borrow().clone();
+        Ok(open_members(names, &config).await?.into_iter().collect::<Result<_, _>>()?)
+    }
+
+    pub(super) async fn open_member(&self, name: &str) -> Result<Rc<dyn Member>> {
+        Ok(self.open_members(&[name.into()]).await?.remove(0))
+    }
+}
+
+/// The array whose superblock a device holds.
+pub async fn array_of(member: &Rc<dyn Member>) -> Option<Uuid> {
+    array::examine(std::slice::from_ref(member)).await.members.first().map(|report| report.uuid)
+}
+
+/// Opens and recovers an array. Also returns the devices that it had to do without.
+pub async fn assemble(config: &ArrayConfig, stop: &Stop) -> Result<(Rc<Array>, Vec<String>)> {
+    let deadline = Instant::now() + config.wait_for_members;
+    let mut found = Found { members: Vec::new(), absent: Vec::new() };
+    found.look_for(config.devices().cloned().collect(), config).await?;
+    if !config.wait_for_members.is_zero() && !found.is_enough(config).await {
+        info!(
+            "waiting up to {} for {}",
+            format_duration(config.wait_for_members),
+            found.absent_names().join(", ")
+        );
+        while Instant::now() < deadline && !found.is_enough(config).await {
+            ensure!(!stop.is_raised(), "the server was stopped while it waited for members");
+            sleep(RETRY).await;
+            if let Ok(outcome) =
+                timeout_at(deadline, found.look_for(found.absent_names(), config)).await
+            {
+                outcome?;
+            }
+        }
+    }
+    let left_out = found.absent_names();
+    let Found { members, mut absent } = found;
+    if members.is_empty() {
+        let cause = absent.remove(0).1;
+        let help = "check the names; `stripewise create` makes a new array";
+        match cause {
+            OpenError::Missing { path } => bail!("{path} does not exist\n  help: {help}"),
+            cause => bail!(cause),
+        }
+    }
+    for (name, cause) in absent {
+        let cause = cause.to_string();
+        warn!("going on without {name}: {}", cause.lines().next().unwrap_or_default());
+    }
+    if let Some(wanted) = config.uuid {
+        for member in &members {
+            if let Some(other) = array_of(member).await.filter(|&uuid| uuid != wanted) {
+                bail!(
+                    "{} belongs to array {other}, not to {wanted}\n  help: correct the members or \
+                     the uuid in the config",
+                    member.info().path
+                );
+            }
+        }
+    }
+    Ok((Array::open(members, config.settings.clone()).await?, left_out))
+}
+
+struct Found {
+    members: Vec<Rc<dyn Member>>,
+    absent: Vec<(String, OpenError)>,
+}
+
+impl Found {
+    /// A device that is broken or not there is absent. One that is named by mistake is refused.
+    async fn look_for(&mut self, names: Vec<String>, config: &ArrayConfig) -> Result<()> {
+        let (mut members, mut absent) = (Vec::new(), Vec::new());
+        for (name, opened) in names.iter().zip(open_members(&names, config).await?) {
+            let spare = config.spares.contains(name);
+            match opened {
+                // It is still empty, so it joins once the array runs.
+                Ok(member) if spare && array_of(&member).await.is_none() => {}
+                Ok(member) => members.push(member),
+                Err(
+                    cause @ (OpenError::Missing { .. }
+                    | OpenError::Io { .. }
+                    | OpenError::Remote { .. }),
+                ) => {
+                    absent.push((name.clone(), cause));
+                }
+                Err(cause) if spare => absent.push((name.clone(), cause)),
+                Err(cause) => bail!(cause),
+            }
+        }
+        self.members.extend(members);
+        self.absent = absent;
+        Ok(())
+    }
+
+    fn absent_names(&self) -> Vec<String> {
+        self.absent.iter().map(|(name, _)| name.clone()).collect()
+    }
+
+    /// Whether waiting could bring nothing that the array lacks.
+    async fn is_enough(&self, config: &ArrayConfig) -> bool {
+        self.absent.iter().all(|(name, _)| config.spares.contains(name))
+            || array::examine(&self.members).await.verdicts.iter().any(|verdict| verdict.complete)
+    }
+}
+
+/// Logs what has started. Returns an alert if not all is well.
+pub fn announce(engine: &Engine) -> Option<Alert> {
+    let (array, name) = (engine.array(), &engine.name);
+    if array.name() != *name && array.name() != DEFAULT_NAME {
+        warn!("serving {name} from members that were created as {}", array.name());
+    }
+    let state = array.status().state;
+    let detail = format!("{name} is {state}: {}, {}", array.geometry(), format_size(array.size()));
+    info!("{detail}");
+    let report = ArrayReport::of(engine, 0);
+    (report.health() != Health::Ok).then(|| Alert {
+        event: "started",
+        array: name.clone(),
+        state: state.to_string(),
+        member: None,
+        detail: report.summary(),
+    })
+}
+
+/// Gives the array those of the config's spares that it does not have.
+pub async fn add_spares(engine: &Engine, spares: &[String]) {
+    let array = engine.array();
+    for name in spares {
+        // One that has taken over, or even failed since, is no longer the config's business.
+        let known =
+            |device: &MemberStatus| device.path == *name && device.state != MemberState::Missing;
+        if array.read_only() || ArrayReport::of(engine, 0).devices().any(known) {
+            continue;
+        }
+        match async { anyhow::Ok(array.add(engine.open_member(name).await?, false).await?) }.await {
+            Ok(_) => engine.left_out.borrow_mut().retain(|absent| absent != name),
+            Err(cause) => warn!("cannot use the spare {name}: {cause:#}"),
+        }
+    }
+}

@@ -1,0 +1,214 @@
+//! Prometheus metrics in the text format, over just enough HTTP.
+
+use std::fmt::{Display, Write};
+use std::os::fd::OwnedFd;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::sync::Semaphore;
+use tokio::task::spawn_local;
+use tokio::time::timeout;
+
+use super::latency::Latency;
+use super::server::Server;
+use super::sockets::Listener;
+use super::status::{ArrayReport, ServerStatus, by_method};
+use crate::array::{MemberState, MemberStatus, State};
+use crate::nbd::Socket;
+
+const MAX_CLIENTS: usize = 16;
+const MAX_REQUEST: u64 = 16 << 10;
+const SCRAPE_TIME: Duration = Duration::from_secs(10);
+
+pub async fn accept(server: Rc<Server>, listener: Listener) {
+    let seats = Arc::new(Semaphore::new(MAX_CLIENTS));
+    loop {
+        let (fd, _) = listener.accept().await;
+        if let (Ok(seat), server) = (seats.clone().try_acquire_owned(), server.clone()) {
+            spawn_local(async move {
+                let _ = timeout(SCRAPE_TIME, answer(&server, fd)).await;
+                drop(seat);
+            });
+        }
+    }
+}
+
+async fn answer(server: &Server, fd: OwnedFd) -> Result<()> {
+    let mut socket = Socket::new(fd)?;
+    let mut lines = BufReader::new((&mut socket).take(MAX_REQUEST)).lines();
+    let request = lines.next_line().await?.unwrap_or_default();
+    while lines.next_line().await?.is_some_and(|header| !header.is_empty()) {}
+    let (status, body) = match request.split(' ').collect::<Vec<_>>()[..] {
+        ["GET" | "HEAD", target, _] => match target.split('?').next() {
+            Some("/metrics") => ("200 OK", render(&server.status().await)),
+            _ => ("404 Not Found", "The metrics are at /metrics.\n".into()),
+        },
+        [_, _, _] => ("405 Method Not Allowed", String::new()),
+        _ => ("400 Bad Request", String::new()),
+    };
+    let response = format!(
+        "HTTP/1.1 {status}\r\nContent-Type: text/plain; version=0.0.4; charset=utf-8\r\n\
+         Content-Length: {}\r\nAllow: GET, HEAD\r\nConnection: close\r\n\r\n{}",
+        body.len(),
+        if request.starts_with("HEAD") { "" } else { &body },
+    );
+    Ok(socket.write_all(response.as_bytes()).await?)
+}
+
+/// A name, its help, and how to get its value. A name that ends in `_total` is a counter's.
+type Metric<T> = (&'static str, &'static str, fn(&T) -> u64);
+
+#[rustfmt::skip]
+const OF_ARRAYS: &[Metric<ArrayReport>] = &[
+    ("array_health", "0 is well, 1 a warning and 2 critical, as `stripewise health` judges.", |it| it.health() as u64),
+    ("array_tolerance", "Further members that it is sure to survive losing.", |it| it.array().tolerance as u64),
+    ("array_size_bytes", "The size of the export.", |it| it.array().size),
+    ("array_allocated_bytes", "Space in regions that hold data.", |it| it.array().allocated_bytes),
+    ("array_damaged_bytes", "Data that is beyond repair.", ArrayReport::damaged_bytes),
+    ("array_stripe_unit_bytes", "The stripe unit.", |it| it.array().stripe_unit),
+    ("array_spares", "Spares that stand by.", |it| it.array().spares.len() as u64),
+    ("array_repaired_blocks_total", "Blocks repaired from redundancy.", |it| it.array().repaired_blocks),
+    ("client_connections", "Open NBD connections.", |it| it.connections as u64),
+    ("client_read_bytes_total", "Data read by clients.", |it| it.volume.client_read_bytes),
+    ("client_written_bytes_total", "Data written by clients.", |it| it.volume.client_written_bytes),
+    ("request_errors_total", "Requests that the array answered with an error.", |it| it.requests.errors),
+    ("cache_capacity_bytes", "Data that fits in the cache.", |it| it.volume.cache.capacity_bytes),
+    ("cache_dirty_bytes", "Data that is logged and not yet destaged.", |it| it.volume.cache.dirty_bytes),
+    ("cache_clean_bytes", "Data that is cached for reading.", |it| it.volume.cache.clean_bytes),
+    ("cache_low_water_bytes", "Where destaging starts.", |it| it.volume.cache.low_water_bytes),
+    ("cache_high_water_bytes", "Where destaging runs flat out.", |it| it.volume.cache.high_water_bytes),
+    ("cache_hit_bytes_total", "Data read from the cache.", |it| it.volume.cache.read_hit_bytes),
+    ("cache_miss_bytes_total", "Data that readers had to wait for.", |it| it.volume.cache.read_miss_bytes),
+    ("cache_logged_bytes_total", "Writes that went through the log.", |it| it.volume.cache.logged_bytes),
+    ("cache_absorbed_bytes_total", "Logged writes that replaced dirty data.", |it| it.volume.cache.absorbed_bytes),
+    ("cache_direct_bytes_total", "Writes that skipped the log.", |it| it.volume.cache.direct_bytes),
+    ("cache_destaged_bytes_total", "Dirty data written in place.", |it| it.volume.cache.destaged_bytes),
+    ("cache_write_stalls_total", "Writes that waited for room.", |it| it.volume.cache.write_stalls),
+    ("read_ahead_used_bytes_total", "Read-ahead that a client then read.", |it| it.volume.cache.read_ahead_used_bytes),
+    ("read_ahead_wasted_bytes_total", "Read-ahead that was dropped unread.", |it| it.volume.cache.read_ahead_wasted_bytes),
+    ("log_capacity_bytes", "The size of the log.", |it| it.array().log_bytes),
+    ("log_used_bytes", "The part of the log in use.", |it| it.array().log_used_bytes),
+];
+
+#[rustfmt::skip]
+const OF_MEMBERS: &[Metric<MemberStatus>] = &[
+    ("member_in_sync", "1 if it is active or a spare.", |it| matches!(it.state, MemberState::Active | MemberState::Spare).into()),
+    ("member_slow", "1 while reads go around it.", |it| it.slow.into()),
+    ("member_read_bytes_total", "Data read from it.", |it| it.read_bytes),
+    ("member_written_bytes_total", "Data written to it.", |it| it.written_bytes),
+    ("member_reads_total", "Its read operations.", |it| it.reads),
+    ("member_writes_total", "Its write operations.", |it| it.writes),
+    ("member_flushes_total", "Its flushes.", |it| it.flushes),
+    ("member_read_errors_total", "Reads that it failed.", |it| it.read_errors),
+    ("member_wrong_blocks_total", "Blocks that it returned with wrong contents.", |it| it.wrong_blocks),
+];
+
+#[rustfmt::skip]
+const OF_JOBS: &[Metric<crate::array::JobStatus>] = &[
+    ("job_done_bytes", "How far the running job has come.", |it| it.done_bytes),
+    ("job_size_bytes", "How far it has to go in all.", |it| it.total_bytes),
+    ("job_paused", "1 while it is paused.", |it| it.paused.into()),
+];
+
+#[derive(Default)]
+struct Page {
+    text: String,
+    family: &'static str,
+}
+
+impl Page {
+    fn begin(&mut self, name: &'static str, help: &str) {
+        let kind = match name.rsplit('_').next() {
+            Some("total") => "counter",
+            Some("seconds") => "histogram",
+            _ => "gauge",
+        };
+        let _ =
+            writeln!(self.text, "# HELP stripewise_{name} {help}\n# TYPE stripewise_{name} {kind}");
+        self.family = name;
+    }
+
+    fn sample(&mut self, suffix: &str, array: &str, labels: &[(&str, &str)], value: impl Display) {
+        let quoted = |(name, text): &(&str, &str)| {
+            format!(
+                "{name}=\"{}\"",
+                text.replace('\\', r"\\").replace('"', "\\\"").replace('\n', r"\n")
+            )
+        };
+        let labels: Vec<_> = [("array", array)].iter().chain(labels).map(quoted).collect();
+        let _ = writeln!(
+            self.text,
+            "stripewise_{}{suffix}{{{}}} {value}",
+            self.family,
+            labels.join(",")
+        );
+    }
+
+    fn histogram(&mut self, array: &str, kind: &str, latency: &Latency) {
+        let bounds = Latency::bounds().map(|bound| bound.as_secs_f64().to_string());
+        let mut within = 0;
+        for (bound, count) in bounds.chain(["+Inf".into()]).zip(latency.buckets) {
+            within += count;
+            self.sample("_bucket", array, &[("kind", kind), ("le", &bound)], within);
+        }
+        self.sample("_sum", array, &[("kind", kind)], latency.total_seconds);
+        self.sample("_count", array, &[("kind", kind)], within);
+    }
+}
+
+fn render(status: &ServerStatus) -> String {
+    let (mut page, arrays) = (Page::default(), &status.arrays);
+    page.begin("array_state", "1 for the state that it is in. One that did not start is failed.");
+    let states = arrays.iter().map(|report| (report.name(), report.state()));
+    for (name, present) in
+        states.chain(status.unavailable.iter().map(|array| (&*array.name, State::Failed)))
+    {
+        for state in [State::Healthy, State::Degraded, State::Failed] {
+            page.sample("", name, &[("state", &state.to_string())], u8::from(state == present));
+        }
+    }
+    for (name, help, value) in OF_ARRAYS {
+        page.begin(name, help);
+        arrays.iter().for_each(|report| page.sample("", report.name(), &[], value(report)));
+    }
+    for (name, help, value) in OF_MEMBERS {
+        page.begin(name, help);
+        for report in arrays {
+            for (slot, device) in report.roles() {
+                page.sample(
+                    "",
+                    report.name(),
+                    &[("slot", &slot), ("path", &device.path)],
+                    value(device),
+                );
+            }
+        }
+    }
+    for (name, help, value) in OF_JOBS {
+        page.begin(name, help);
+        for (array, job) in
+            arrays.iter().filter_map(|it| Some((it.name(), it.array().job.as_ref()?)))
+        {
+            page.sample("", array, &[("kind", &job.kind.to_string())], value(job));
+        }
+    }
+    page.begin(
+        "stripe_writes_total",
+        "Stripes written for clients, by how redundancy was updated.",
+    );
+    for report in arrays {
+        for (method, count) in by_method(&report.array().writes_by_method) {
+            page.sample("", report.name(), &[("method", method.name())], count);
+        }
+    }
+    page.begin("request_duration_seconds", "How long the array took over clients' requests.");
+    for report in arrays {
+        for (kind, latency) in report.requests.kinds() {
+            page.histogram(report.name(), kind, latency);
+        }
+    }
+    page.text
+}

@@ -1,0 +1,148 @@
+//! The server: arrays wired to listeners, with a control socket, metrics, alerts and signals.
+//!
+//! The main thread accepts, negotiates and answers commands. Each array has a thread of its own,
+//! which also serves its first connection. Workers take on the socket work of further ones.
+
+mod alerts;
+mod assemble;
+mod connections;
+pub mod control;
+mod device;
+pub mod engine;
+mod forward;
+pub mod latency;
+pub mod logging;
+mod manage;
+mod metrics;
+pub mod process;
+mod rejoin;
+mod server;
+mod sockets;
+pub mod status;
+mod systemd;
+
+use std::rc::Rc;
+
+use anyhow::{Context, Result};
+use tokio::runtime::{Builder, LocalOptions, LocalRuntime};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::watch;
+use tokio::task::spawn_local;
+use tracing::{error, info, warn};
+
+pub use self::manage::NewFiles;
+use self::server::Server;
+use self::sockets::Sockets;
+use self::status::ServerStatus;
+use crate::config::Config;
+
+/// Serves until SIGTERM or SIGINT, then destages everything and marks the arrays clean.
+///
+/// `reload` gives the settings to take over on SIGHUP. `ready` is called once clients are served.
+/// The caller must not have started any thread.
+pub fn run(
+    config: Config,
+    reload: impl Fn() -> Result<Config>,
+    ready: impl FnOnce(&ServerStatus),
+) -> Result<()> {
+    let passed = systemd::passed_sockets()?;
+    let unguarded = process::guard_against_reclaim(config.lock_memory);
+    process::raise_file_limit();
+    let log = logging::start(config.log_format, config.log_level)?;
+    process::abort_on_panic();
+    let runtime = runtime()?;
+    let outcome = runtime.block_on(async {
+        let stop = watch_signals()?;
+        let mut hang_ups = signal(SignalKind::hangup())?;
+        // Sockets come first: an address that is taken must not cost the members a recovery.
+        let sockets = Sockets::open(&config, passed)?;
+        let server = Server::new(config, &sockets, stop.clone())?;
+        let started = systemd::patiently(server.start_arrays()).await;
+        if started.is_ok() && !stop.is_raised() {
+            unguarded.inspect(|why| warn!("{why}"));
+            let files = serve(&server, sockets);
+            let status = server.status().await;
+            systemd::ready(&status);
+            ready(&status);
+            loop {
+                tokio::select! {
+                    () = stop.raised() => break,
+                    _ = hang_ups.recv() => {
+                        systemd::reloading();
+                        match server.reload(reload()).await {
+                            Ok(level) => log.set_level(level),
+                            Err(cause) => error!("the settings stay as they were: {cause:#}"),
+                        }
+                        systemd::ready(&server.status().await);
+                    }
+                }
+            }
+            systemd::stopping();
+            let closed = systemd::patiently(server.close()).await;
+            drop(files);
+            return closed;
+        }
+        let closed = server.close().await;
+        if stop.is_raised() { closed } else { started }
+    });
+    // A thread that waits on a hung member must not keep the process alive.
+    runtime.shutdown_background();
+    outcome
+}
+
+/// Starts answering on every socket. The socket files last as long as what it returns.
+fn serve(server: &Rc<Server>, sockets: Sockets) -> impl Sized + use<> {
+    let Sockets { nbd, control, metrics, files } = sockets;
+    for listener in nbd {
+        info!("listening on {}", listener.address);
+        spawn_local(connections::accept(server.clone(), listener));
+    }
+    info!("taking commands on {}", control.address);
+    spawn_local(control::accept(server.clone(), control));
+    if let Some(listener) = metrics {
+        info!("serving metrics on {}", listener.address);
+        spawn_local(metrics::accept(server.clone(), listener));
+    }
+    spawn_local(systemd::feed_watchdog(server.clone()));
+    files
+}
+
+/// The runtime of a thread that owns no members.
+fn runtime() -> Result<LocalRuntime> {
+    let mut builder = Builder::new_current_thread();
+    builder.enable_all().build_local(LocalOptions::default()).context("cannot start a runtime")
+}
+
+/// Tells every thread that the server is stopping.
+#[derive(Clone)]
+struct Stop(watch::Receiver<bool>);
+
+impl Stop {
+    fn is_raised(&self) -> bool {
+        *self.0.borrow()
+    }
+
+    fn raised(&self) -> impl Future<Output = ()> + use<> {
+        let mut flag = self.0.clone();
+        async move { drop(flag.wait_for(|&raised| raised).await) }
+    }
+}
+
+fn watch_signals() -> Result<Stop> {
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let (raise, flag) = watch::channel(false);
+    spawn_local(async move {
+        loop {
+            tokio::select! {
+                _ = terminate.recv() => {}
+                _ = interrupt.recv() => {}
+            }
+            match raise.send_replace(true) {
+                false => info!("stopping"),
+                true => info!("still stopping; SIGKILL is safe, as the next start replays the log"),
+            }
+        }
+    });
+    Ok(Stop(flag))
+}

@@ -1,0 +1,59 @@
+//! What the process asks of the kernel before it serves.
+
+use std::ptr;
+
+use rustix::mm::{self, MapFlags, MlockAllFlags, ProtFlags};
+use rustix::process::{self, Resource, Rlimit};
+
+/// Keeps memory reclaim from waiting on this process while this process waits for memory, which
+/// is how a server deadlocks with a mount on its own host. Returns a warning if it may not.
+///
+/// Call it before any thread starts: threads inherit the flag, but cannot be given it.
+pub fn guard_against_reclaim(lock_memory: bool) -> Option<String> {
+    let mut lacking = Vec::new();
+    if process::configure_io_flusher_behavior(true).is_err() {
+        lacking.push("CAP_SYS_RESOURCE");
+    }
+    if lock_memory && !lock_all() {
+        lacking.push("CAP_IPC_LOCK");
+    }
+    (!lacking.is_empty()).then(|| {
+        format!(
+            "without {}, a filesystem mounted on this same machine can stall when memory runs out",
+            lacking.join(" and ")
+        )
+    })
+}
+
+/// Locks pages as they are first touched, so that locking adds nothing to resident memory.
+fn lock_all() -> bool {
+    let flags = MlockAllFlags::CURRENT | MlockAllFlags::FUTURE | MlockAllFlags::ONFAULT;
+    if mm::mlockall(flags).is_err() {
+        return false;
+    }
+    // Under a limit that binds, some later allocation would fail. Find out now, by passing it.
+    let Some(limit) = process::getrlimit(Resource::Memlock).current else { return true };
+    let len = usize::try_from(limit).unwrap_or(usize::MAX).saturating_add(1);
+    // SAFETY: a new anonymous mapping overlaps nothing, and nothing refers to it when it goes.
+    let probe = unsafe {
+        mm::mmap_anonymous(ptr::null_mut(), len, ProtFlags::empty(), MapFlags::PRIVATE)
+            .and_then(|start| mm::munmap(start, len))
+    };
+    probe.inspect_err(|_| _ = mm::munlockall()).is_ok()
+}
+
+/// A connection takes up to three descriptors, and the usual soft limit is 1024.
+pub(super) fn raise_file_limit() {
+    let maximum = process::getrlimit(Resource::Nofile).maximum;
+    let _ = process::setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+}
+
+/// The runtime would catch a task's panic and carry on with what that task left half done.
+/// The log makes a crash safe; nothing makes that safe.
+pub(super) fn abort_on_panic() {
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        std::process::abort();
+    }));
+}

@@ -1,0 +1,64 @@
+//! Brings back remote members that dropped out, or were absent at the start.
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use futures_util::future::join_all;
+use tokio::time::{Instant, sleep};
+use tracing::{debug, info};
+
+use super::engine::Engine;
+use super::{Stop, assemble};
+use crate::nbd::Uri;
+
+const FIRST_PAUSE: Duration = Duration::from_millis(500);
+const LONGEST_PAUSE: Duration = Duration::from_secs(30);
+/// The pause shrinks again only after this long without a loss, so that a member that fails as
+/// soon as it is back does not keep the array catching it up.
+const CALM: Duration = Duration::from_secs(300);
+
+/// It sets no timer while no remote member is absent.
+pub async fn keep_trying(engine: Rc<Engine>, stop: Stop) {
+    let (mut pause, mut last_try) = (FIRST_PAUSE, Instant::now());
+    while !engine.array().read_only() {
+        if absent(&engine).is_empty() {
+            engine.changed.notified().await;
+            continue;
+        }
+        if last_try.elapsed() > CALM {
+            pause = FIRST_PAUSE;
+        }
+        sleep(pause).await;
+        join_all(absent(&engine).iter().map(async |uri| match rejoin(&engine, uri, &stop).await {
+            Ok(()) => info!("reconnected to {uri}"),
+            Err(cause) => debug!("{uri} is still away: {cause:#}"),
+        }))
+        .await;
+        (pause, last_try) = ((pause * 2).min(LONGEST_PAUSE), Instant::now());
+    }
+}
+
+fn absent(engine: &Engine) -> Vec<String> {
+    let mut names = engine.array().absent_paths();
+    names.extend(engine.left_out.borrow().iter().cloned());
+    names.retain(|name| Uri::is_uri(name));
+    names.sort();
+    names.dedup();
+    names
+}
+
+async fn rejoin(engine: &Engine, uri: &str, stop: &Stop) -> Result<()> {
+    let member = engine.open_member(uri).await?;
+    // Whatever else now answers at that address is not ours to overwrite.
+    let ours = assemble::array_of(&member).await == Some(engine.array().uuid());
+    let spare = engine.config.borrow().spares.iter().any(|spare| spare == uri);
+    ensure!(ours || spare, "it does not hold a member of this array");
+    ensure!(
+        !stop.is_raised() && absent(engine).iter().any(|name| name == uri),
+        "it is no longer wanted"
+    );
+    engine.array().add(member, false).await?;
+    engine.left_out.borrow_mut().retain(|name| name != uri);
+    Ok(())
+}

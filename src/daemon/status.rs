@@ -1,0 +1,165 @@
+//! What the server reports, and how that adds up to one verdict for monitors.
+
+use serde::{Deserialize, Serialize};
+
+use super::engine::Engine;
+use super::latency::Requests;
+use crate::array::{ArrayStatus, JobStatus, MemberState, MemberStatus, State, WriteMethods};
+use crate::base::units::format_size;
+use crate::cache::VolumeStatus;
+use crate::config::Listen;
+use crate::raid::Method;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ServerStatus {
+    pub arrays: Vec<ArrayReport>,
+    /// Arrays of the config that did not start.
+    pub unavailable: Vec<Unavailable>,
+    /// Where NBD clients connect.
+    pub listen: Vec<Listen>,
+    pub metrics: Option<Listen>,
+    pub config: Option<String>,
+    pub version: String,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, thiserror::Error)]
+#[error("array {name} did not start: {reason}")]
+pub struct Unavailable {
+    pub name: String,
+    pub reason: String,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ArrayReport {
+    #[serde(flatten)]
+    pub volume: VolumeStatus,
+    pub connections: usize,
+    pub requests: Requests,
+    /// Devices in service that the config file does not name, so that a restart would lack them.
+    pub unlisted: Vec<String>,
+}
+
+/// In the order of a Nagios plugin's exit codes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Health {
+    Ok,
+    Warning,
+    Critical,
+    Unknown,
+}
+
+impl ServerStatus {
+    /// The worst of the arrays, and a finding for each, the worst first.
+    pub fn health(&self) -> (Health, Vec<String>) {
+        let first_line = |array: &Unavailable| array.to_string().lines().take(1).collect();
+        let mut findings: Vec<_> = (self.unavailable.iter())
+            .map(|array| (Health::Critical, first_line(array)))
+            .chain(self.arrays.iter().map(|report| (report.health(), report.summary())))
+            .collect();
+        findings.sort_by_key(|&(health, _)| std::cmp::Reverse(health));
+        let worst = findings.first().map_or(Health::Unknown, |&(health, _)| health);
+        (worst, findings.into_iter().map(|(_, finding)| finding).collect())
+    }
+}
+
+impl ArrayReport {
+    pub(super) fn of(engine: &Engine, connections: usize) -> Self {
+        let mut volume = engine.volume.status();
+        volume.array.name.clone_from(&engine.name);
+        let mut report =
+            Self { volume, connections, requests: *engine.requests.borrow(), unlisted: Vec::new() };
+        let config = engine.config.borrow();
+        let unlisted = |device: &&MemberStatus| {
+            !is_away(device) && config.devices().all(|name| *name != device.path)
+        };
+        report.unlisted =
+            report.devices().filter(unlisted).map(|device| device.path.clone()).collect();
+        report
+    }
+
+    pub fn array(&self) -> &ArrayStatus {
+        &self.volume.array
+    }
+
+    pub fn name(&self) -> &str {
+        &self.array().name
+    }
+
+    pub fn state(&self) -> State {
+        self.array().state
+    }
+
+    /// Members, journals and spares.
+    pub fn devices(&self) -> impl Iterator<Item = &MemberStatus> {
+        self.roles().map(|(_, device)| device)
+    }
+
+    /// Each device, with its slot or else what it is.
+    pub fn roles(&self) -> impl Iterator<Item = (String, &MemberStatus)> {
+        let array = self.array();
+        let kinds = [("", &array.members), ("journal", &array.journals), ("spare", &array.spares)];
+        kinds.into_iter().flat_map(|(kind, devices)| {
+            devices.iter().map(move |device| {
+                (device.slot.map_or(kind.into(), |slot| slot.to_string()), device)
+            })
+        })
+    }
+
+    pub fn damaged_bytes(&self) -> u64 {
+        self.array().damaged.iter().map(|range| range.length).sum()
+    }
+
+    pub fn health(&self) -> Health {
+        let array = self.array();
+        if array.state == State::Failed || array.out_of_space || !array.damaged.is_empty() {
+            Health::Critical
+        } else if array.state == State::Degraded || array.journals.iter().any(is_away) {
+            Health::Warning
+        } else {
+            Health::Ok
+        }
+    }
+
+    /// One clause, such as `tank is degraded, without slot 2, rebuild at 40%`.
+    pub fn summary(&self) -> String {
+        let array = self.array();
+        let mut parts = vec![format!("{} is {}", array.name, array.state)];
+        for (role, _) in self.roles().filter(|(_, device)| is_away(device)) {
+            parts.push(format!(
+                "without {} {role}",
+                if role.parse::<u8>().is_ok() { "slot" } else { "a" }
+            ));
+        }
+        parts.extend(array.out_of_space.then(|| "out of space under a member".into()));
+        if !array.damaged.is_empty() {
+            parts.push(format!("with {} beyond repair", format_size(self.damaged_bytes())));
+        }
+        parts.extend(
+            array
+                .job
+                .as_ref()
+                .map(|job| format!("{} at {:.0}%", job.kind, (100.0 * share_done(job)).floor())),
+        );
+        parts.join(", ")
+    }
+}
+
+pub fn is_away(device: &MemberStatus) -> bool {
+    matches!(device.state, MemberState::Failed | MemberState::Missing)
+}
+
+pub fn share_done(job: &JobStatus) -> f64 {
+    (job.done_bytes as f64 / job.total_bytes.max(1) as f64).min(1.0)
+}
+
+/// The stripes written by each method.
+pub fn by_method(counts: &WriteMethods) -> [(Method, u64); 6] {
+    [
+        (Method::FullStripe, counts.full_stripe),
+        (Method::ReadModifyWrite, counts.read_modify_write),
+        (Method::ReconstructWrite, counts.reconstruct_write),
+        (Method::RecoverWrite, counts.recover_write),
+        (Method::MirrorWrite, counts.mirror_write),
+        (Method::PlainWrite, counts.plain_write),
+    ]
+}
