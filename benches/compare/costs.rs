@@ -56,7 +56,7 @@ pub fn variants(settings: &Settings) -> Result<()> {
 }
 
 pub fn cold_checksums(settings: &Settings) -> Result<()> {
-    // A page of the table covers this much, so no two of the blocks in use share one.
+    // A page of the table covers less than this, so no two of the blocks in use share one.
     let stride = 4 * MIB;
     let span = 128 * settings.range;
     let cache_size = settings.cache_size / 16;

@@ -6,6 +6,7 @@ pub mod lab_args;
 pub mod output;
 
 mod add;
+mod bench;
 mod check_config;
 mod completions;
 mod create;
@@ -73,6 +74,7 @@ commands! {
     Explain => explain,
     Simulate => simulate,
     Study => study,
+    Bench => bench,
     Completions => completions,
     Manpages => manpages,
 }

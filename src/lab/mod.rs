@@ -1,5 +1,6 @@
 //! The layout lab: workloads and traces, the simulator, reports and pictures.
 
+pub mod bench;
 pub mod driver;
 pub mod explain;
 pub mod measurement;

@@ -3,6 +3,7 @@
 #[path = "../rig/mod.rs"]
 mod rig;
 
+mod bench;
 mod create;
 mod monitoring;
 mod protocol;

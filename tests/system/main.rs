@@ -6,3 +6,4 @@ mod rig;
 mod faulty_members;
 mod manuals;
 mod operations;
+mod signatures;
