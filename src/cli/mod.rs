@@ -6,11 +6,13 @@ pub mod lab_args;
 pub mod output;
 
 mod add;
+mod attach;
 mod bench;
 mod check_config;
 mod completions;
 mod create;
 mod demo;
+mod detach;
 mod drain;
 mod examine;
 mod explain;
@@ -60,6 +62,8 @@ commands! {
     Serve => serve,
     Examine => examine,
     CheckConfig => check_config,
+    Attach => attach,
+    Detach => detach,
     Status => status,
     Top => top,
     Health => health,

@@ -7,9 +7,9 @@ use bytes::Bytes;
 use super::{Member, MemberInfo, Op};
 use crate::base::buffer::Buffer;
 use crate::base::{BLOCK, GIB};
+use crate::nbd::Uri;
 use crate::nbd::client::{self, Client};
 use crate::nbd::wire::ExportFlags;
-use crate::nbd::{Address, Uri};
 
 /// The longest trim in one request.
 const MAX_TRIM: u64 = GIB;
@@ -25,7 +25,7 @@ impl RemoteMember {
         let parsed: Uri =
             uri.parse().map_err(|why| io::Error::new(io::ErrorKind::InvalidInput, why))?;
         let client = Client::connect(&parsed).await?;
-        let offer = *client.offer();
+        let offer = client.offer();
         if offer.flags.contains(ExportFlags::READ_ONLY) && !read_only {
             let why = format!(
                 "{uri} is read-only\n  help: export it writable, or serve with --read-only"
@@ -45,7 +45,7 @@ impl RemoteMember {
         }
         let info = MemberInfo {
             path: uri.into(),
-            identity: identity(&parsed),
+            identity: offer.identity(&parsed),
             size: offer.size,
             rotational: offer.flags.contains(ExportFlags::ROTATIONAL),
             backend: if parsed.tls { "NBD over TLS" } else { "NBD" }.into(),
@@ -62,18 +62,6 @@ impl RemoteMember {
             Ok(())
         }
     }
-}
-
-/// The same however the export is spelled, as far as can be told without asking the network.
-fn identity(uri: &Uri) -> String {
-    let address = match &uri.address {
-        Address::Unix(path) => Address::Unix(path.canonicalize().unwrap_or_else(|_| path.clone())),
-        Address::Tcp { host, port } if host == "localhost" => {
-            Address::Tcp { host: "127.0.0.1".into(), port: *port }
-        }
-        address => address.clone(),
-    };
-    Uri::plain(address, &uri.export).to_string()
 }
 
 /// Cuts a range into the offsets and lengths of requests.

@@ -2,6 +2,7 @@
 
 pub mod client;
 mod inbox;
+pub mod kernel;
 mod outbox;
 mod server;
 mod socket;

@@ -101,7 +101,8 @@ impl Socket {
     }
 }
 
-fn watch(fd: Arc<OwnedFd>, interest: Interest) -> io::Result<AsyncFd<Arc<OwnedFd>>> {
+/// Registers a descriptor with the present runtime.
+pub(super) fn watch(fd: Arc<OwnedFd>, interest: Interest) -> io::Result<AsyncFd<Arc<OwnedFd>>> {
     // SAFETY: the `AsyncFd` holds a share of the descriptor, which keeps it open and unchanged.
     Ok(unsafe { AsyncFd::register_with_interest(fd, interest) }?)
 }

@@ -3,9 +3,11 @@
 #[path = "../rig/mod.rs"]
 mod rig;
 
+mod attach;
 mod bench;
 mod create;
 mod monitoring;
+mod other_client;
 mod protocol;
 mod repair;
 mod reshape;

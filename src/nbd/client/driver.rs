@@ -7,8 +7,10 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::FutureExt;
 use rustc_hash::FxHashMap;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::runtime::Handle;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, Sleep, sleep, timeout};
 
@@ -48,6 +50,21 @@ struct Link {
     /// When the server last showed life, or was first given something to do.
     heard: Instant,
     alarm: Pin<Box<Sleep>>,
+    /// No request is out.
+    idle: bool,
+}
+
+/// Says goodbye even when the task ends with its runtime, so that the server logs no fault.
+impl Drop for Link {
+    fn drop(&mut self) {
+        // With requests out, a goodbye would ask the server to go on with them.
+        if self.idle && self.outbox.sent == self.outbox.queued && Handle::try_current().is_ok() {
+            self.stream.socket().detach();
+            let goodbye = Request { command: command::DISCONNECT, ..Request::default() }.encode();
+            let _ = self.stream.send(&goodbye).now_or_never();
+            let _ = self.stream.io().shutdown().now_or_never();
+        }
+    }
 }
 
 pub struct Driver {
@@ -108,6 +125,7 @@ impl Driver {
             reading: None,
             heard: Instant::now(),
             alarm: Box::pin(sleep(self.patience.silence)),
+            idle: self.pending.is_empty(),
         };
         // What an earlier connection left unanswered changes nothing, and has no payload.
         for pending in self.pending.values() {
@@ -116,19 +134,13 @@ impl Driver {
         if let Some(job) = first {
             self.enqueue(&mut link, job);
         }
-        poll_fn(|cx| self.poll_link(cx, &mut link)).await?;
-        let goodbye = async {
-            let request = Request { command: command::DISCONNECT, ..Request::default() };
-            link.stream.send(&request.encode()).await?;
-            link.stream.io().shutdown().await
-        };
-        let _ = timeout(self.patience.connect, goodbye).await;
-        Ok(())
+        poll_fn(|cx| self.poll_link(cx, &mut link)).await
     }
 
     fn enqueue(&mut self, link: &mut Link, Job { mut request, payload, done }: Job) {
         request.cookie = self.next_cookie;
         self.next_cookie += 1;
+        link.idle = false;
         let mark = self.history.sent(&request, &payload);
         link.outbox.push(Head::from_slice(&request.encode()), payload);
         self.pending.insert(request.cookie, Pending { request, mark, done });
@@ -148,7 +160,8 @@ impl Driver {
             }
         };
         let _ = link.outbox.poll_send(cx, &mut link.stream)?;
-        if self.pending.is_empty() {
+        link.idle = self.pending.is_empty();
+        if link.idle {
             return if dropped { Poll::Ready(Ok(())) } else { Poll::Pending };
         }
         if heard || was_idle {
@@ -211,7 +224,7 @@ impl Driver {
                 Err(_) => sleep(RETRY_PAUSE).await,
             }
         };
-        let grown = Offer { size: offer.size.max(self.offer.size), ..self.offer };
+        let grown = Offer { size: offer.size.max(self.offer.size), ..self.offer.clone() };
         if offer != grown || !timeout(self.patience.connect, self.recognise(&mut stream)).await?? {
             return Err(io::Error::other("it came back with a different export"));
         }

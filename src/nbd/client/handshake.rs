@@ -9,6 +9,7 @@ use tokio::io::AsyncReadExt;
 use tokio::net::{TcpStream, UnixStream};
 use tokio::task::yield_now;
 use tokio::time::timeout;
+use uuid::Uuid;
 
 use crate::nbd::stream::Stream;
 use crate::nbd::tls::ClientTls;
@@ -18,14 +19,35 @@ use crate::nbd::{Address, Socket, Uri, violation};
 const MAX_ANSWER: usize = 64 << 10;
 
 /// What a server says of an export.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Offer {
+    /// The export's own name, where the server tells it.
+    pub name: Option<String>,
+    /// The first UUID in its description, which is where our server names the array.
+    pub uuid: Option<Uuid>,
     pub size: u64,
     pub flags: ExportFlags,
     /// Offsets and lengths are multiples of this power of two.
     pub min_block: u32,
     /// The longest read or write: a multiple of `min_block`.
     pub max_payload: u32,
+}
+
+impl Offer {
+    /// The same however the URI spells the export, as far as can be told without asking the network.
+    pub fn identity(&self, uri: &Uri) -> String {
+        let address = match &uri.address {
+            Address::Unix(path) => {
+                Address::Unix(path.canonicalize().unwrap_or_else(|_| path.clone()))
+            }
+            Address::Tcp { host, port } if host == "localhost" => {
+                Address::Tcp { host: "127.0.0.1".into(), port: *port }
+            }
+            address => address.clone(),
+        };
+        let place = Uri::plain(address, self.name.as_ref().unwrap_or(&uri.export));
+        self.uuid.map_or_else(|| place.to_string(), |uuid| format!("{place} {uuid}"))
+    }
 }
 
 /// Gives a connection that is ready for requests, which get simple replies.
@@ -79,10 +101,12 @@ async fn handshake(uri: &Uri) -> io::Result<(Stream, Offer)> {
 async fn go(stream: &mut Stream, export: &str) -> io::Result<Option<Offer>> {
     let mut request = Vec::new();
     wire::put_counted(&mut request, export.as_bytes());
-    request.put_u16(1);
-    request.put_u16(info::BLOCK_SIZE);
+    let wanted = [info::NAME, info::DESCRIPTION, info::BLOCK_SIZE];
+    request.put_u16(wanted.len() as u16);
+    request.extend(wanted.map(u16::to_be_bytes).as_flattened());
     stream.send(&wire::encode_option(option::GO, &request)).await?;
     let (mut described, mut min_block, mut max_payload) = (None, 1, wire::USUAL_PAYLOAD);
+    let (mut name, mut uuid) = (None, None);
     loop {
         let (kind, data) = receive_answer(stream, option::GO).await?;
         let mut data = &data[..];
@@ -95,11 +119,20 @@ async fn go(stream: &mut Stream, export: &str) -> io::Result<Option<Offer>> {
                 (Ok(info::EXPORT | info::BLOCK_SIZE) | Err(_), _) => {
                     return Err(violation("the server's description of the export is malformed"));
                 }
+                (Ok(info::NAME), _) => name = wire::parse_string(data).map(str::to_owned),
+                (Ok(info::DESCRIPTION), _) => {
+                    let mut words = data.split(|&byte| byte != b'-' && !byte.is_ascii_hexdigit());
+                    uuid = words.find_map(|word| Uuid::try_parse_ascii(word).ok());
+                }
                 (Ok(_), _) => {}
             },
             answer::ACK => {
                 let (size, flags) = described.ok_or_else(|| violation("the export has no size"))?;
-                return offer(size, flags, min_block, max_payload).map(Some);
+                return Ok(Some(Offer {
+                    name,
+                    uuid,
+                    ..offer(size, flags, min_block, max_payload)?
+                }));
             }
             answer::UNSUPPORTED => return Ok(None),
             _ => return Err(refusal(&format!("the export {export:?}"), kind, data)),
@@ -118,7 +151,8 @@ fn offer(size: u64, flags: u16, min_block: u32, max_payload: u32) -> io::Result<
     if !flags.contains(ExportFlags::HAS_FLAGS) {
         flags = ExportFlags::empty();
     }
-    Ok(Offer { size, flags, min_block, max_payload: max_payload / min_block * min_block })
+    let max_payload = max_payload / min_block * min_block;
+    Ok(Offer { name: None, uuid: None, size, flags, min_block, max_payload })
 }
 
 async fn receive_answer(stream: &mut Stream, option: u32) -> io::Result<(u32, Vec<u8>)> {

@@ -50,7 +50,7 @@ impl Client {
             io::Error::new(error.kind(), format!("cannot connect to {uri}: {error}"))
         })?;
         let (jobs, queue) = mpsc::unbounded_channel();
-        tokio::spawn(Driver::new(uri.clone(), offer, patience, queue).run(stream));
+        tokio::spawn(Driver::new(uri.clone(), offer.clone(), patience, queue).run(stream));
         Ok(Self { jobs, offer })
     }
 

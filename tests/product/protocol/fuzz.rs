@@ -70,7 +70,7 @@ async fn play(listener: &UnixListener, handshake: &[u8], reply: &[u8]) -> io::Re
     stream.write_all(handshake).await?;
     // Whatever damage did to the lengths, the client now has all that it will get.
     let patience = Duration::from_millis(5);
-    tokio::time::timeout(patience, stream.read_exact(&mut [0; 4 + 24 + 28])).await??;
+    tokio::time::timeout(patience, stream.read_exact(&mut [0; 4 + 28 + 28])).await??;
     stream.write_all(reply).await
 }
 

@@ -147,7 +147,7 @@ fn a_member_that_may_have_lost_or_delayed_a_change_stays_lost() {
 #[test]
 fn a_server_that_returns_with_another_disk_is_not_trusted() {
     run(async {
-        for case in ["blank", "older copy", "smaller"] {
+        for case in ["blank", "older copy", "another array", "smaller"] {
             let rig = Rig::new();
             let member = member(&rig).await;
             member.write(0, block(1)).await.unwrap();
@@ -157,6 +157,9 @@ fn a_server_that_returns_with_another_disk_is_not_trusted() {
             match case {
                 "blank" => rig.ram.blocks.borrow_mut().clear(),
                 "older copy" => *rig.ram.blocks.borrow_mut() = older,
+                "another array" => {
+                    rig.export.borrow_mut().description = format!("array {}", uuid::Uuid::max())
+                }
                 _ => rig.export.borrow_mut().size -= 4096,
             }
             rig.cut_connections().await;
