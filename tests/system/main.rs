@@ -3,7 +3,10 @@
 #[path = "../rig/mod.rs"]
 mod rig;
 
+mod clients;
 mod faulty_members;
+mod guest;
 mod manuals;
 mod operations;
+mod package;
 mod signatures;

@@ -1,0 +1,68 @@
+//! The ways to install it.
+
+use std::path::Path;
+
+use crate::rig::{BINARY, Scratch, finish, noise};
+
+pub const PROJECT: &str = env!("CARGO_MANIFEST_DIR");
+
+/// Packages the binary under test, and gives the package's path.
+pub fn build_package(scratch: &Scratch) -> String {
+    let script = Path::new(PROJECT).join("packaging/build-deb");
+    finish(scratch.tool(script).args([BINARY, "."])).ok().trim().into()
+}
+
+fn expect_working_demo(scratch: &Scratch, binary: &str) {
+    let mut demo = scratch.tool(scratch.path(binary));
+    demo.args(["demo", "--listen", "unix:nbd"]);
+    let server = scratch.start(demo);
+    let (mut client, data) = (server.connect(), noise(1, 300_000));
+    client.write(1000, &data);
+    client.expect(1000, &data);
+    assert_eq!(server.status()["level"], "5");
+    server.stop();
+}
+
+#[test]
+fn the_package_has_its_parts_and_its_demo_works() {
+    let scratch = Scratch::new();
+    let package = build_package(&scratch);
+    finish(scratch.tool("dpkg-deb").args(["--extract", &package, "root"])).ok();
+    for part in [
+        "lib/systemd/system/stripewise-scrub.timer",
+        "share/man/man1/stripewise-attach.1.gz",
+        "share/bash-completion/completions/stripewise",
+        "share/doc/stripewise/examples/stripewise.toml",
+    ] {
+        assert!(scratch.path("root/usr").join(part).is_file(), "{part} is missing");
+    }
+    expect_working_demo(&scratch, "root/usr/bin/stripewise");
+}
+
+#[test]
+fn cargo_installs_it_from_git_and_its_demo_works() {
+    let scratch = Scratch::new();
+    // A repository of the files as they are now, committed or not.
+    let git = |line: &str| {
+        let mut git = scratch.tool("git");
+        git.env("GIT_CONFIG_GLOBAL", "/dev/null").args([
+            "-c",
+            "user.name=test",
+            "-c",
+            "user.email=test",
+        ]);
+        finish(git.args(["--git-dir=source.git", "--work-tree", PROJECT]).args(line.split(' ')))
+            .ok()
+    };
+    for line in ["init", "add --all", "commit --message test"] {
+        git(line);
+    }
+    let mut install = scratch.tool(env!("CARGO"));
+    install.args(["install", "--locked", "--debug", "--root", "root", "--target-dir", "target"]);
+    install.arg("--git").arg(format!("file://{}", scratch.path("source.git").display()));
+    // It shares the dependencies that are already built, and leaves the binary under test alone.
+    install.env("CARGO_BUILD_BUILD_DIR", Path::new(BINARY).ancestors().nth(2).unwrap());
+    let output = install.env("CARGO_PROFILE_DEV_OPT_LEVEL", "0").output().unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    expect_working_demo(&scratch, "root/bin/stripewise");
+}
