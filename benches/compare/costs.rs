@@ -59,13 +59,13 @@ pub fn cold_checksums(settings: &Settings) -> Result<()> {
     // A page of the table covers less than this, so no two of the blocks in use share one.
     let stride = 4 * MIB;
     let span = 128 * settings.range;
-    let cache_size = settings.cache_size / 16;
+    let cache_size = (settings.cache_size / 16).max(2 * MIB);
     let with = Array { member_size: span / 3, cache_size, range: 0, ..Array::standard(settings) };
     let without = Array { create: vec!["--no-checksums"], ..with.clone() };
     let servers = start_all(settings, &[("`--no-checksums`", without), ("checksums", with)])?;
     let scatter = |load| Load { block: 4 * KIB, depth: 32, stride, span: Some(span), ..load };
     for server in &servers {
-        scatter(SeqWrite.load()).run(server, Until::Covered, 0)?;
+        scatter(SeqWrite.load()).run(server, Until::Covered)?;
         server.settle()?;
     }
     let loads = wanted(settings, &[RandRead, RandWrite]).into_iter().map(scatter);
@@ -90,7 +90,7 @@ pub fn profile(settings: &Settings) -> Result<()> {
     let name = "Random read of cached blocks";
     let cached = Load { name, span: Some(settings.cache_size / 8), ..RandRead.load() };
     for server in &servers {
-        Load { pattern: "write", ..cached }.run(server, Until::Covered, 0)?;
+        Load { pattern: "write", ..cached }.run(server, Until::Covered)?;
     }
     let races = race_each(settings, settings.seconds, &servers, [RandRead.load(), cached])?;
     let mut table = Table::new(["Load", "Off, CPU µs a request", "On", "Speed kept", "Target"]);
@@ -115,7 +115,7 @@ pub fn profile(settings: &Settings) -> Result<()> {
 }
 
 pub fn scaling(settings: &Settings) -> Result<()> {
-    let (range, cache_size) = (settings.range / 4, settings.cache_size / 8);
+    let (range, cache_size) = (settings.range / 4, (settings.cache_size / 8).max(2 * MIB));
     let base = Array { range, cache_size, ..Array::standard(settings) };
     let large = Array { range: 10 * range, member_size: 10 * base.member_size, ..base.clone() };
     let both = Array { cache_size: 10 * cache_size, ..large.clone() };

@@ -83,7 +83,7 @@ impl Load {
         (if self.block >= MIB { run.bytes / MIB as f64 } else { run.requests }) / run.seconds
     }
 
-    fn command(&self, server: &Server, until: Until, seed: u32) -> Command {
+    fn command(&self, server: &Server, until: Until) -> Command {
         let span = self.span.unwrap_or(server.range);
         let mut fio = Command::new("fio");
         fio.current_dir(server.folder());
@@ -98,7 +98,8 @@ impl Load {
         set("bs", &self.block);
         set("iodepth", &self.depth);
         set("numjobs", &self.connections);
-        set("randseed", &(seed + 1));
+        // No run repeats the offsets of an earlier one, which a cache could still hold.
+        set("randrepeat", &0);
         set("fsync", &u8::from(self.flush_each));
         set("end_fsync", &u8::from(self.writes()));
         if self.pattern.starts_with("rand") || self.stride == self.block {
@@ -117,8 +118,8 @@ impl Load {
         fio
     }
 
-    pub fn run(&self, server: &Server, until: Until, seed: u32) -> Result<Run> {
-        process::output(&mut self.command(server, until, seed)).with_context(|| server.log())?;
+    pub fn run(&self, server: &Server, until: Until) -> Result<Run> {
+        process::output(&mut self.command(server, until)).with_context(|| server.log())?;
         read_report(server)
     }
 
@@ -129,7 +130,7 @@ impl Load {
         lead_in: f64,
         job: impl FnOnce() -> Result<()>,
     ) -> Result<Disturbance> {
-        let mut fio = self.command(server, Until::Seconds(86_400.0), 0);
+        let mut fio = self.command(server, Until::Seconds(86_400.0));
         fio.args(["--write_lat_log=each", "--log_unix_epoch=1", "--disable_clat=1"]);
         let mut fio = Background::start(fio.arg("--disable_slat=1").stderr(Stdio::null()))?;
         let now = || SystemTime::now().duration_since(UNIX_EPOCH).map(|t| t.as_millis() as u64);

@@ -27,7 +27,7 @@ pub fn memory(settings: &Settings) -> Result<()> {
             let base = Preset::RandWrite.load();
             let load =
                 Load { pattern: "randrw", block, depth, stride: block, connections: 64, ..base };
-            load.run(server, Until::Seconds(2.0 * settings.seconds), 0)?;
+            load.run(server, Until::Seconds(2.0 * settings.seconds))?;
         }
         anyhow::Ok(())
     };
@@ -41,10 +41,10 @@ pub fn memory(settings: &Settings) -> Result<()> {
     let mut server = huge.start(settings, "RAID5 8+1")?;
     let span = Some(server.size);
     let scattered = Load { stride: 8 * GIB, span, ..Preset::RandWrite.load() };
-    Load { pattern: "write", ..scattered }.run(&server, Until::Covered, 0)?;
+    Load { pattern: "write", ..scattered }.run(&server, Until::Covered)?;
     server.settle()?;
     let reads = Load { pattern: "randread", ..scattered };
-    reads.run(&server, Until::Seconds(settings.seconds), 0)?;
+    reads.run(&server, Until::Seconds(settings.seconds))?;
     busy(&server)?;
     let size = format_size(server.size);
     record(&format!("{size}, written every 8 GiB, then 64 busy connections"), &server)?;
@@ -53,10 +53,10 @@ pub fn memory(settings: &Settings) -> Result<()> {
     for (after, signal) in [("a clean stop", Signal::TERM), ("kill -9 under writes", Signal::KILL)]
     {
         let mut seconds = Spread::default();
-        for round in 0..settings.rounds {
+        for _ in 0..settings.rounds {
             if signal == Signal::KILL {
                 let writing = Until::Seconds(settings.seconds / 3.0);
-                Preset::RandWrite.load().run(&server, writing, round)?;
+                Preset::RandWrite.load().run(&server, writing)?;
             }
             server.restart(signal)?;
             seconds.push(server.start_seconds);
@@ -78,7 +78,7 @@ pub fn memory(settings: &Settings) -> Result<()> {
 pub fn idle(settings: &Settings) -> Result<()> {
     let array = Array { range: settings.range / 4, ..Array::standard(settings) };
     let server = array.start(settings, "RAID5 4+1")?;
-    Preset::RandWrite.load().run(&server, Until::Seconds(settings.seconds), 0)?;
+    Preset::RandWrite.load().run(&server, Until::Seconds(settings.seconds))?;
     server.settle()?;
     let pause = Duration::from_secs_f64(8.0 * settings.seconds);
     std::thread::sleep(pause);

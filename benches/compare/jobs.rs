@@ -112,7 +112,7 @@ pub fn reshape(settings: &Settings) -> Result<()> {
     let mebibytes = (server.range / MIB) as f64;
     for round in 0..settings.rounds {
         eprintln!("round {}: reshape", round + 1);
-        writing.push(writes.speed(&writes.run(&server, Until::Covered, round)?));
+        writing.push(writes.speed(&writes.run(&server, Until::Covered)?));
         server.settle()?;
         idle.push(mebibytes / timed(|| to_unit("256K"))?);
         ensure!(server.status()?["stripe_unit"] == 256 << 10, "no reshape: {}", server.log());

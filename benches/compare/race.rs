@@ -37,7 +37,7 @@ impl<'a> Entry<'a> {
         let least = self.least_bytes(settings) as f64;
         loop {
             let before = self.server.process.cpu_seconds()?;
-            let run = self.load.run(self.server, Until::Seconds(self.seconds), round)?;
+            let run = self.load.run(self.server, Until::Seconds(self.seconds))?;
             self.server.settle()?;
             let cpu = self.server.process.cpu_seconds()? - before;
             let (speed, unit) = (number(self.load.speed(&run)), self.load.unit());

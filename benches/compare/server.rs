@@ -171,7 +171,7 @@ impl Server {
     pub fn fill(&mut self, range: u64) -> Result<()> {
         self.range = range;
         if range > 0 {
-            Preset::SeqWrite.load().run(self, Until::Covered, 0)?;
+            Preset::SeqWrite.load().run(self, Until::Covered)?;
         }
         self.settle()
     }
@@ -189,7 +189,7 @@ impl Server {
         let (binary, _) = self.array.as_ref().context("only stripewise takes commands")?;
         let mut command = Command::new(binary);
         command.current_dir(self.folder()).args(arguments).args(["--control", "control"]);
-        process::output(&mut command)
+        process::output(&mut command).with_context(|| self.log())
     }
 
     pub fn status(&self) -> Result<Value> {
