@@ -58,9 +58,15 @@ pub fn variants(settings: &Settings) -> Result<()> {
 pub fn cold_checksums(settings: &Settings) -> Result<()> {
     // A page of the table covers less than this, so no two of the blocks in use share one.
     let stride = 4 * MIB;
-    let span = 128 * settings.range;
-    let cache_size = (settings.cache_size / 16).max(2 * MIB);
-    let with = Array { member_size: span / 3, cache_size, range: 0, ..Array::standard(settings) };
+    // The caches are shrunk, since scattering enough blocks for the defaults takes many minutes.
+    let (span, cache_size, pages) = (8 * settings.range, 2 * MIB, MIB);
+    let with = Array {
+        member_size: span / 2,
+        cache_size,
+        range: 0,
+        checksum_pages: Some(pages),
+        ..Array::standard(settings)
+    };
     let without = Array { create: vec!["--no-checksums"], ..with.clone() };
     let servers = start_all(settings, &[("`--no-checksums`", without), ("checksums", with)])?;
     let scatter = |load| Load { block: 4 * KIB, depth: 32, stride, span: Some(span), ..load };
@@ -72,11 +78,13 @@ pub fn cold_checksums(settings: &Settings) -> Result<()> {
     let races = race_each(settings, settings.seconds / 3.0, &servers, loads)?;
     let method = format!(
         "One block in every {} of {} is written and then used at random, with a {} cache. Each \
-         block has its own page of checksums, and those pages come to {}.",
+         block has its own page of checksums, and those pages come to {} against {} of memory \
+         for them.",
         format_size(stride),
         format_size(span),
         format_size(cache_size),
         format_size(span / stride * 4 * KIB),
+        format_size(pages),
     );
     heading("Checksums on a cold array", &method);
     print_races(&races);

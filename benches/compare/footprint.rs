@@ -40,14 +40,14 @@ pub fn memory(settings: &Settings) -> Result<()> {
     let huge = Array { members: 9, member_size: 12_900 * GIB, ..Array::standard(settings) };
     let mut server = huge.start(settings, "RAID5 8+1")?;
     let span = Some(server.size);
-    let scattered = Load { stride: 8 * GIB, span, ..Preset::RandWrite.load() };
+    let scattered = Load { stride: 32 * GIB, span, ..Preset::RandWrite.load() };
     Load { pattern: "write", ..scattered }.run(&server, Until::Covered)?;
     server.settle()?;
     let reads = Load { pattern: "randread", ..scattered };
     reads.run(&server, Until::Seconds(settings.seconds))?;
     busy(&server)?;
     let size = format_size(server.size);
-    record(&format!("{size}, written every 8 GiB, then 64 busy connections"), &server)?;
+    record(&format!("{size}, written every 32 GiB, then 64 busy connections"), &server)?;
 
     let mut starts = Table::new(["Start", "Seconds", "Target"]);
     for (after, signal) in [("a clean stop", Signal::TERM), ("kill -9 under writes", Signal::KILL)]

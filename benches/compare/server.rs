@@ -29,14 +29,26 @@ pub struct Array {
     pub create: Vec<&'static str>,
     pub serve: Vec<&'static str>,
     pub tcp: bool,
+    /// Memory for the checksum table, if not the default.
+    pub checksum_pages: Option<u64>,
 }
 
 impl Array {
     /// RAID5 4+1 with a 64 KiB unit, and otherwise the defaults.
     pub fn standard(settings: &Settings) -> Self {
         let Settings { member_size, cache_size, range, .. } = *settings;
-        let (create, serve) = (vec![], vec![]);
-        Self { level: "5", members: 5, member_size, cache_size, range, create, serve, tcp: false }
+        let (create, serve, tcp, checksum_pages) = (vec![], vec![], false, None);
+        Self {
+            level: "5",
+            members: 5,
+            member_size,
+            cache_size,
+            range,
+            create,
+            serve,
+            tcp,
+            checksum_pages,
+        }
     }
 
     pub fn start(&self, settings: &Settings, name: &str) -> Result<Server> {
@@ -51,8 +63,19 @@ impl Array {
         let port = self.tcp.then(free_port).transpose()?;
         let listen = port.map_or("unix:nbd".into(), |port| format!("127.0.0.1:{port}"));
         let mut serve = Command::new(&settings.binary);
-        serve.args(["serve", "--listen", &listen, "--control", "control", "--cache-size"]);
-        serve.arg(self.cache_size.to_string()).args(&self.serve).args(&members);
+        if let Some(pages) = self.checksum_pages {
+            // Only a config file can set it.
+            let config = format!(
+                "listen = [{listen:?}]\ncontrol = 'control'\n[[array]]\nname = 'bench'\n\
+                 members = {members:?}\ncache = {{ size = {}, checksum-pages = {pages} }}\n",
+                self.cache_size
+            );
+            std::fs::write(folder.path().join("config.toml"), config)?;
+            serve.args(["serve", "--config", "config.toml"]);
+        } else {
+            serve.args(["serve", "--listen", &listen, "--control", "control", "--cache-size"]);
+            serve.arg(self.cache_size.to_string()).args(&self.serve).args(&members);
+        }
         let mut server = Server::start(name, folder, serve, port)?;
         server.array = Some((settings.binary.clone(), self.cache_size));
         server.fill(self.range)?;
