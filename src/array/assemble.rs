@@ -45,7 +45,7 @@ pub fn assemble((mut devices, strangers): Probed, force: bool) -> Result<Assembl
     if let Some(other) = devices.iter().find(|device| has_diverged(&record, &device.superblock)) {
         return refuse_diverged(&newest, other);
     }
-    record.generation = devices.iter().map(|it| it.superblock.array.generation).max().unwrap_or(0);
+
     devices.retain(|device| {
         let (size, needed) = (device.member.info().size, space_needed(&record, &device.superblock));
         if size < needed {
@@ -60,17 +60,16 @@ pub fn assemble((mut devices, strangers): Probed, force: bool) -> Result<Assembl
     for Seat { id, .. } in record.seats.clone() {
         let device = devices.iter().find(|device| device.superblock.device == id);
         if device.is_none_or(|device| device.superblock.array.generation < record.floor) {
-            // An unfinished write may have taken the generation past the one that won.
-            let generation =
-                std::mem::replace(&mut record.generation, newest.superblock.array.generation);
             record.send_away(id);
-            record.generation = generation;
         }
     }
+    // An unfinished write may have taken some device past the generation that won.
+    record.generation =
+        devices.iter().map(|it| it.superblock.array.generation).fold(record.generation, u64::max);
     if !record.survives(record.missing()) {
         trust_stale(&mut record, &devices, force, &mut warnings)?;
     }
-    if !record.clean && record.journal_is_lost() {
+    if !record.clean && record.journal_is_lost() && !recall_journal(&mut record, &devices) {
         if !force {
             return Err(lost_journal(&record));
         }
@@ -265,6 +264,28 @@ fn trust_stale(
     warnings.push(format!("stale members are in use: {risk}; run `stripewise scrub` to find them"));
     *record = forced;
     Ok(())
+}
+
+/// Puts the journal that left last back in service, if it is here. The log has not moved since,
+/// so it still holds all that was acknowledged and not destaged.
+fn recall_journal(record: &mut ArrayRecord, devices: &[Device]) -> bool {
+    let left = |seat: &Seat| match seat.standing {
+        Standing::Away { since, seen } if seat.is_journal() => Some((since, seen, seat.id)),
+        _ => None,
+    };
+    // Of two that left in one generation, the first may have missed an unrecorded frame, but
+    // nothing is acknowledged while a departure is unrecorded.
+    let journals: Vec<_> = record.seats.iter().filter_map(left).collect();
+    let last = journals.iter().map(|(since, ..)| *since).max();
+    for &(_, seen, id) in journals.iter().filter(|(since, ..)| Some(*since) == last) {
+        if devices
+            .iter()
+            .any(|it| it.superblock.device == id && it.superblock.array.generation >= seen)
+        {
+            record.seat_mut(id).into_iter().for_each(|seat| seat.standing = Standing::InSync);
+        }
+    }
+    !record.journal_is_lost()
 }
 
 fn lost_journal(record: &ArrayRecord) -> Error {

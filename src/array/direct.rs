@@ -34,18 +34,19 @@ impl Array {
             .filter(|&band| steady && band <= LONGEST_BAND && self.log_is_open())
     }
 
-    /// Writes one run of whole bands, or returns false having changed nothing. The caller holds
-    /// the bands, has no dirty blocks in them, and must not be dropped.
+    /// Writes one run of whole bands, and returns the frame that must be written before that is
+    /// acknowledged; or returns `None` having changed nothing. The caller holds the bands, has no
+    /// dirty blocks in them, and must not be dropped.
     pub async fn write_direct(
         self: &Rc<Self>,
         _lock: &Lock,
         new: &Pieces,
-    ) -> Result<bool, IoError> {
+    ) -> Result<Option<u64>, IoError> {
         let spans: Spans = new.ranges().collect();
-        let [range] = spans.runs() else { return Ok(false) };
+        let [range] = spans.runs() else { return Ok(None) };
         let fits = |band: u64| range.start.is_multiple_of(band) && range.end.is_multiple_of(band);
         if !self.direct_band().is_some_and(fits) {
-            return Ok(false);
+            return Ok(None);
         }
         let (shape, checksums) = (self.members.record().shape, self.members.record().checksums);
         // With no redundancy to tell a torn block from a rotted one, a mark would have recovery
@@ -71,7 +72,7 @@ impl Array {
         // Waiting here for log space could wait for a batch that waits for this lock.
         let record = Record::Direct { address: range.start, crcs: crcs.clone() };
         if self.direct_band().is_none() || !self.data_log.has_room(record.header_bytes(), 0) {
-            return Ok(false);
+            return Ok(None);
         }
         let _ticket = self.begin(Kind::Direct, &spans);
         let frame = self.data_log.append(record, []).frame;
@@ -84,11 +85,6 @@ impl Array {
             self.table.set(&entries, address, entry_for(checksums, crc));
         }
         self.clear_damage(range.clone());
-        if !self.data_log.until_written_to(frame + 1).await {
-            // The journal is gone, so only a settle can vouch for this write.
-            drop(_ticket);
-            self.settle().await?;
-        }
-        Ok(true)
+        Ok(Some(frame))
     }
 }

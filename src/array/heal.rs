@@ -9,9 +9,11 @@ use rangemap::RangeSet;
 
 use super::column::{Blocks, Column, Solution};
 use super::disk::add;
+use super::locks::clip;
 use super::{Array, IoError};
 use crate::base::{BLOCK, BLOCK64};
 use crate::format::MAX_DAMAGED;
+use crate::raid::Spans;
 
 /// Reads of a block before it counts as unreadable.
 const READ_ATTEMPTS: usize = 3;
@@ -103,6 +105,23 @@ impl Array {
         Ok(solution)
     }
 
+    /// The listed blocks among sorted ranges. Their columns' parity may never have been written,
+    /// so they leave the list only by way of a full look at the column.
+    pub(super) fn damaged_among(&self, ranges: &[Range<u64>]) -> Spans {
+        let damaged = &self.members.record().damaged;
+        damaged
+            .iter()
+            .flat_map(|&(start, end)| clip(ranges, &(start..end)).runs().to_vec())
+            .collect()
+    }
+
+    pub(super) fn has_damage(&self, column: &Column) -> bool {
+        let listed = |&(start, end): &(u64, u64)| {
+            (0..column.entries.len()).any(|role| (start..end).contains(&column.address(role)))
+        };
+        self.members.record().damaged.iter().any(listed)
+    }
+
     /// Lists a block as unreadable, for status.
     pub(super) fn note_damage(&self, address: u64) {
         let listed = |&(start, end): &(u64, u64)| (start..end).contains(&address);
@@ -121,7 +140,7 @@ impl Array {
         }
     }
 
-    /// Takes a range off that list, once it has been read or written.
+    /// Takes a range off that list, once it has been healed or written.
     pub(super) fn clear_damage(&self, range: Range<u64>) {
         let touched = |&(start, end): &(u64, u64)| start < range.end && range.start < end;
         if self.members.record().damaged.iter().any(touched) {

@@ -79,8 +79,16 @@ impl Array {
     /// Appends a record that changes nothing, so that the tail can pass all before it.
     pub(super) async fn mark_log(self: &Rc<Self>) -> Result<(), IoError> {
         let record = Record::Void { address: 0, length: 0 };
-        self.when(|| self.log_is_open() && self.data_log.has_room(record.header_bytes(), 0))
+        while !self.log_is_open() || !self.data_log.has_room(record.header_bytes(), 0) {
+            let freeable = || self.data_log.next_tail() > self.data_log.tail();
+            self.when(|| {
+                self.log_is_open()
+                    && (freeable() || self.data_log.has_room(record.header_bytes(), 0))
+            })
             .await?;
+            // Nobody else settles while the array closes.
+            self.settle().await?;
+        }
         self.data_log.seal();
         self.data_log.append(record, []);
         Ok(())
@@ -152,7 +160,10 @@ impl Array {
     /// Moves the data log to the members when its last journal device fails.
     pub(super) async fn watch_journal(self: Rc<Self>) -> Result<(), IoError> {
         loop {
-            self.members.changed.when(|| self.log_is_lost() || self.members.alive().is_err()).await;
+            self.members
+                .changed
+                .when(|| self.members.record().journal_is_lost() || self.members.alive().is_err())
+                .await;
             self.restart_logs(|_| ()).await?;
             self.members.announce("journal-failed", None, "the log now lies on the members".into());
         }

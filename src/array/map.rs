@@ -152,10 +152,10 @@ impl Map {
         for region in regions.start..end {
             let intent = intents.entry(region).or_insert_with(|| {
                 self.set(region, mark::INTENT, true);
-                Intent { snapshot: self.snapshots.get() + 1, used: now }
+                Intent { snapshot: self.next_snapshot(), used: now }
             });
             intent.used = now;
-            durable &= intent.snapshot <= self.durable.get() || region >= regions.end;
+            durable &= self.is_durable(intent.snapshot) || region >= regions.end;
         }
         durable
     }
@@ -200,6 +200,14 @@ impl Map {
         };
         self.snapshots.set(self.snapshots.get() + 1);
         (self.changed.take().into_iter().map(encode).collect(), self.snapshots.get())
+    }
+
+    pub fn next_snapshot(&self) -> u64 {
+        self.snapshots.get() + 1
+    }
+
+    pub fn is_durable(&self, snapshot: u64) -> bool {
+        snapshot <= self.durable.get()
     }
 
     pub fn note_durable(&self, snapshot: u64) {

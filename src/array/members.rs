@@ -148,7 +148,10 @@ impl Members {
             disk.dropped.set(seat.is_none());
             if let Some((slot, seat)) = seat.and_then(|seat| Some((seat.role.slot()?, seat))) {
                 let route = &mut routes[slot.index()];
-                route.writers.push(disk.clone());
+                // A new journal joins when the log starts afresh: it may be too short until then.
+                if seat.is_member() || seat.standing == Standing::InSync {
+                    route.writers.push(disk.clone());
+                }
                 if seat.standing == Standing::InSync {
                     route.reader = Some(disk.clone());
                 }
@@ -304,6 +307,10 @@ impl Members {
         let owed = self.rounds_owed.get();
         self.rounds_owed.set(owed.min(1));
         let write = async |disk: Rc<Disk>| {
+            // After a kill, the superblock that this one falls back on may not be durable yet.
+            if disk.flushes.covered_writes.get() == 0 {
+                self.flush_disk(disk.clone()).await;
+            }
             let data = Superblock { device: disk.id, array: array.clone() }.encode();
             let slot = disk.next_superblock.replace(1 - disk.next_superblock.get());
             self.write_disk(disk.clone(), SLOT_OFFSETS[slot], vec![data]).await;

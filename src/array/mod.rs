@@ -17,6 +17,7 @@ mod examine;
 mod heal;
 mod io;
 mod jobs;
+mod journal_copy;
 mod locks;
 mod logs;
 mod map;

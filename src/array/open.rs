@@ -88,6 +88,9 @@ impl Array {
             self.recover(logs).await?;
         }
         self.new_epochs(true, |record| record.clean = false).await?;
+        while self.log_is_lost() {
+            self.new_epochs(true, |_| ()).await?;
+        }
         self.mark_log().await?;
         self.settle().await?;
 

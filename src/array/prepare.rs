@@ -122,7 +122,9 @@ impl Array {
                 let mut run = ParityRun { plan, columns: columns.clone(), units };
                 for at in columns.clone().step_by(BLOCK) {
                     let column = Column::new(stripe, shape.offset, at, inputs.entries);
-                    if compute(plan.method, &column, inputs.new, &old, run.blocks(at)).is_none() {
+                    if self.has_damage(&column)
+                        || compute(plan.method, &column, inputs.new, &old, run.blocks(at)).is_none()
+                    {
                         troubled.push((runs.len(), column));
                     }
                 }

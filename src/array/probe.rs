@@ -10,7 +10,8 @@ use crate::format::HEAD;
 use crate::format::superblock::{DecodeError, SLOT_OFFSETS, SLOT_ROOM, Superblock};
 use crate::member::{Member, signature};
 
-const PATIENCE: Duration = Duration::from_secs(15);
+/// How long to wait for a device that is not in service, and so has no other timeout.
+pub const PATIENCE: Duration = Duration::from_secs(15);
 
 /// A device that carries a superblock.
 #[derive(Clone)]

@@ -62,20 +62,8 @@ impl Array {
                 self.read_shape(lock, extent.shape, part.runs(), &mut found).await?;
             }
         }
-        if lock.is_held() {
-            ranges.iter().for_each(|range| self.clear_damage_around(range, &found.missing));
-        }
+        found.missing.iter().for_each(|&address| self.note_damage(address));
         Ok(found)
-    }
-
-    fn clear_damage_around(&self, range: &Range<u64>, missing: &[u64]) {
-        if missing.is_empty() {
-            self.clear_damage(range.clone());
-        }
-        missing
-            .iter()
-            .filter(|address| range.contains(address))
-            .for_each(|&address| self.note_damage(address));
     }
 
     async fn read_shape(
@@ -86,7 +74,12 @@ impl Array {
         found: &mut Found,
     ) -> Result<(), IoError> {
         let mut entries = self.table.entries(ranges).await?;
-        let stored = sort_out_holes(&entries, ranges, found);
+        let mut stored = sort_out_holes(&entries, ranges, found);
+        let listed = self.damaged_among(stored.runs());
+        let mut suspects: Vec<u64> = listed.steps(BLOCK).collect();
+        if !listed.is_empty() {
+            stored = stored.without(&listed);
+        }
         let load = |slot| {
             let route = self.members.route(slot);
             route.reader.as_ref().map_or(Load::default(), |disk| Load {
@@ -108,9 +101,13 @@ impl Array {
         };
         self.observe(&plan);
         if plan.stripes.iter().any(|stripe| !stripe.columns.is_empty()) {
+            // Without the lock the parity may be half updated, and only a checksum would show it.
+            if !lock.is_held() && !self.members.record().checksums {
+                return Err(IoError::Io);
+            }
             entries = self.table.entries(self.bands(stored.runs()).runs()).await?;
         }
-        let mut suspects = Vec::new();
+
         let checked =
             Checker { base: shape.offset, entries: &entries, fetched: &fetched, wanted: &stored };
         plan.stripes
@@ -152,7 +149,10 @@ impl Array {
         for group in suspects.chunks(64) {
             for healed in join_all(group.iter().copied().map(heal)).await {
                 match healed? {
-                    (address, Some(block)) => found.pieces.push((address, block)),
+                    (address, Some(block)) => {
+                        self.clear_damage(address..address + BLOCK64);
+                        found.pieces.push((address, block));
+                    }
                     (address, None) => found.missing.push(address),
                 }
             }

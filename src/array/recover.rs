@@ -11,6 +11,7 @@ use std::rc::Rc;
 
 use super::error::{Error, refuse};
 use super::io::Writes;
+use super::journal_copy::JournalCopy;
 use super::members::Members;
 use super::replicas::Replicas;
 use super::resync::Claims;
@@ -42,9 +43,12 @@ impl Logs {
     /// Reads both logs, unless the array was stopped cleanly. Nothing is written.
     pub async fn read(members: &Rc<Members>, force: bool) -> Result<Self, Error> {
         let record = members.record().clone();
-        let read = async |medium: Rc<Replicas>, state: LogState| {
+        let read = async |medium: Rc<Replicas>, state: LogState, journaled: bool| {
             let id = LogId { array: record.uuid, epoch: state.epoch };
-            let mut reader = Reader::new(medium.clone(), id);
+            let mut reader = match journaled {
+                true => Reader::new(Rc::new(JournalCopy::new(members, medium.clone())), id),
+                false => Reader::new(medium.clone(), id),
+            };
             let mut scan = if record.clean { Scan::default() } else { reader.scan(&state).await };
             if let Some(first) =
                 scan.records.iter().position(|(_, it, _)| !is_possible(it, &record))
@@ -61,14 +65,14 @@ impl Logs {
         };
         let [stripe, data] = Replicas::logs(members, &record);
         let logs = Self {
-            stripe: read(stripe, record.stripe_log).await,
-            data: read(data, record.data_log).await,
+            stripe: read(stripe, record.stripe_log, false).await,
+            data: read(data, record.data_log, record.journal_blocks.is_some()).await,
         };
         members.alive()?;
         if (logs.stripe.scan.garbled || logs.data.scan.garbled) && !force {
             return refuse(
                 format!(
-                    "the log of array {:?} is damaged on every device that holds a copy of it",
+                    "the log of array {:?} is damaged or unreadable on every device that holds a copy of it",
                     record.name
                 ),
                 "bring back any missing member, or pass --force to lose the writes from the damage on, flushed ones included",

@@ -12,13 +12,13 @@ use super::members::Members;
 use crate::base::{BLOCK, BLOCK64};
 use crate::format::{ArrayRecord, CHUNK, CHUNK_BLOCKS, HEAD, MAX_JOURNALS, Role};
 use crate::journal::{Copies, Gone, Medium, Pending};
-use crate::raid::{Geometry, Place};
+use crate::raid::{Place, Spread};
 
 #[derive(Clone)]
 pub struct Replicas {
     members: Rc<Members>,
     /// Which members hold each chunk. `None` puts all of them on every journal device.
-    placement: Option<Geometry>,
+    placement: Option<Spread>,
     /// Where the area starts on each device.
     offset: u64,
     /// The part of the area that this is.
@@ -26,20 +26,15 @@ pub struct Replicas {
 }
 
 impl Replicas {
-    pub fn new(
-        members: &Rc<Members>,
-        placement: Geometry,
-        offset: u64,
-        blocks: Range<u64>,
-    ) -> Self {
+    pub fn new(members: &Rc<Members>, placement: Spread, offset: u64, blocks: Range<u64>) -> Self {
         Self { members: members.clone(), placement: Some(placement), offset, blocks }
     }
 
     /// Where a record puts the stripe log and the data log.
     pub fn logs(members: &Rc<Members>, record: &ArrayRecord) -> [Rc<Self>; 2] {
         let rings = record.areas.rings(&record.placement);
-        let [stripe, mut data] =
-            rings.map(|blocks| Self::new(members, record.placement, HEAD, blocks));
+        let [stripe, mut data] = rings
+            .map(|blocks| Self::new(members, Spread::for_logs(record.placement), HEAD, blocks));
         if let Some(blocks) = record.journal_blocks {
             (data.placement, data.blocks) = (None, 0..blocks);
         }
@@ -55,7 +50,7 @@ impl Replicas {
                 .collect();
         };
         let start = self.offset + block % CHUNK_BLOCKS * BLOCK64;
-        let rows = placement.metadata_places(block / CHUNK_BLOCKS);
+        let rows = placement.places(block / CHUNK_BLOCKS);
         rows.map(|row| Place { slot: row.slot, offset: start + row.offset * CHUNK }).collect()
     }
 
@@ -67,19 +62,12 @@ impl Replicas {
     /// Reads the copies that members in sync hold of blocks within one chunk.
     async fn read_chunk(&self, blocks: Range<u64>) -> Vec<Copies> {
         let count = (blocks.end - blocks.start) as usize;
-        let read_copy = async |place: Place| match self
-            .members
-            .read(place.access((count * BLOCK) as u32))
-            .await
-        {
-            Some(data) => {
-                (0..count).map(|at| Some(data.slice(at * BLOCK..(at + 1) * BLOCK))).collect()
-            }
-            // A bad sector costs its own block only, and a passing error nothing.
-            None => {
-                let single = |at: usize| place.plus((at * BLOCK) as u64).access(BLOCK as u32);
-                join_all((0..count).map(|at| self.members.read(single(at)))).await
-            }
+        let read_copy = |place: Place| {
+            read_blocks(count, async move |first: usize, count: usize| {
+                self.members
+                    .read(place.plus((first * BLOCK) as u64).access((count * BLOCK) as u32))
+                    .await
+            })
         };
         let places = self.places(blocks.start);
         let copies = join_all(places.iter().copied().map(read_copy)).await;
@@ -87,6 +75,18 @@ impl Replicas {
         let copies: Vec<_> =
             places.iter().zip(copies).filter(in_sync).map(|(_, copy)| copy).collect();
         (0..count).map(|at| copies.iter().map(|copy| copy[at].clone()).collect()).collect()
+    }
+}
+
+/// Reads a run of blocks with `read(first, count)`. A bad sector costs its own block only, and
+/// a passing error nothing.
+pub async fn read_blocks(
+    count: usize,
+    read: impl AsyncFn(usize, usize) -> Option<Bytes>,
+) -> Vec<Option<Bytes>> {
+    match read(0, count).await {
+        Some(data) => (0..count).map(|at| Some(data.slice(at * BLOCK..(at + 1) * BLOCK))).collect(),
+        None => join_all((0..count).map(|at| read(at, 1))).await,
     }
 }
 

@@ -91,13 +91,9 @@ impl Array {
     /// Whether blocks that match no checksum can be put down to the crash. They cannot where a
     /// member is missing, or where the column may have been damaged before.
     fn may_accept_torn(&self, column: &Column, raw: &Blocks) -> bool {
-        let damaged = &self.members.record().damaged;
-        let listed = |role: usize| {
-            damaged.iter().any(|&(start, end)| (start..end).contains(&column.address(role)))
-        };
         raw.iter().all(Option::is_some)
-            && damaged.len() < MAX_DAMAGED
-            && !(0..column.entries.len()).any(listed)
+            && self.members.record().damaged.len() < MAX_DAMAGED
+            && !self.has_damage(column)
             && !column.entries.contains(&Entry::UNKNOWN)
     }
 }

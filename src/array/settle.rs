@@ -134,7 +134,7 @@ impl Array {
             .when(|| under_way.tickets.borrow().first().is_none_or(|&first| first >= issued))
             .await;
         // A frame is freed because a later one replaces its blocks, so that one must be durable.
-        let log_is_whole = self.data_log.until_written_to(data_end).await;
+        let log_is_written = self.data_log.until_written_to(data_end).await;
 
         // The pages are taken before the flush, so they describe nothing that it does not cover.
         let snapshot = self.table.snapshot();
@@ -146,6 +146,7 @@ impl Array {
         });
         self.table.store_map().await?;
 
+        let log_is_whole = log_is_written && !self.log_is_lost();
         self.members.edit(|record| {
             record.stripe_log =
                 LogState { tail: stripe_end, settled: stripe_end, ..record.stripe_log };
@@ -220,15 +221,14 @@ impl Array {
         let (freeable, used) = (data.next_tail() - data.tail(), data.head() - data.tail());
         let crowded = freeable >= data.capacity() / 4
             || (freeable > 0 && used >= data.capacity() / 2 + data.capacity() / 8);
-        (crowded && !data.is_broken())
+        (crowded && !self.log_is_lost())
             || stripe.head() - stripe.tail() >= stripe.capacity() / 2
             || self.table.dirty_pages() >= DIRTY_PAGES
     }
 
     fn has_unsettled_work(&self) -> bool {
         let unsettled = &self.unsettled;
-        let freeable =
-            self.data_log.next_tail() > self.data_log.tail() && !self.data_log.is_broken();
+        let freeable = self.data_log.next_tail() > self.data_log.tail() && !self.log_is_lost();
         let metadata = self.table.dirty_pages() > 0
             || !self.table.map.is_at_rest()
             || unsettled.record_changed.get();

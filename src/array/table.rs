@@ -24,7 +24,7 @@ use crate::base::{BLOCK, BLOCK64};
 use crate::format::TableArea;
 use crate::format::page::{Entry, Merged, PageId, REGION, REGION_BLOCKS, SECTOR_PAYLOAD, mark};
 use crate::journal::Medium;
-use crate::raid::Geometry;
+use crate::raid::{Geometry, Spread};
 
 pub struct Page {
     entries: [Cell<Entry>; REGION_BLOCKS as usize],
@@ -132,8 +132,12 @@ impl Table {
 
     /// From now on, also writes to another area.
     pub fn add_store(&self, area: TableArea, placement: Geometry) {
-        let replicas =
-            Replicas::new(&self.members, placement, area.offset, 0..area.page_of(area.regions));
+        let replicas = Replicas::new(
+            &self.members,
+            Spread::for_table(placement),
+            area.offset,
+            0..area.page_of(area.regions),
+        );
         self.stores.borrow_mut().push(Store { area, replicas });
         self.map.resize(area.regions);
     }
@@ -333,8 +337,12 @@ impl Table {
 
     /// Looks at the members' copies of these pages, and has the damaged ones written again.
     pub async fn verify(&self, entries: &Entries) -> Result<(), IoError> {
-        for &(region, _) in
-            entries.0.iter().filter(|(region, _)| self.map.has(*region, mark::ALLOCATED))
+        // Rewriting a page with unknown entries would destroy copies that may be readable again.
+        let known = |page: &Page| !page.entries.iter().any(|entry| entry.get() == Entry::UNKNOWN);
+        for &(region, _) in entries
+            .0
+            .iter()
+            .filter(|(region, page)| self.map.has(*region, mark::ALLOCATED) && known(page))
         {
             let (writes, pages) = (self.writes.get(), |area: &TableArea| {
                 area.page_of(region)..area.page_of(region + 1)
@@ -388,11 +396,14 @@ impl Table {
         Ok(())
     }
 
-    /// Makes every change to the map so far durable.
+    /// Makes every change to the map so far durable. Concurrent callers share the work.
     pub fn store_map(self: &Rc<Self>) -> impl Future<Output = Result<(), IoError>> + use<> {
-        let table = self.clone();
+        let (table, needed) = (self.clone(), self.map.next_snapshot());
         detach(async move {
             let _turn = table.storing_map.lock().await;
+            if table.map.is_durable(needed) {
+                return Ok(());
+            }
             let (pages, number) = table.map.snapshot();
             let pages = pages.iter().map(|(page, payload)| (*page, &payload[..]));
             table

@@ -36,7 +36,8 @@ pub struct Gathering {
     recent: RefCell<VecDeque<u64>>,
     /// Whether the latest request lay near an earlier one.
     in_stream: Cell<bool>,
-    requests: Cell<usize>,
+    /// Writes that are not yet acknowledged.
+    pub(super) requests: Cell<usize>,
     /// Merged bands that are being written, and how many have been.
     writing: Cell<usize>,
     written: Cell<u64>,
@@ -56,14 +57,13 @@ struct Band {
 }
 
 impl Gathering {
-    /// Takes note of a request for as long as the result lives.
-    pub(super) fn note(&self, range: Range<u64>) -> Raised<'_> {
+    /// Takes note of a request that is large enough to be merged.
+    pub(super) fn note(&self, range: Range<u64>) {
         let mut recent = self.recent.borrow_mut();
         let stream = recent.iter().position(|end| end.abs_diff(range.start) <= NEARBY);
         self.in_stream.set(stream.is_some());
         recent.remove(stream.unwrap_or(STREAMS - 1));
         recent.push_front(range.end);
-        Raised::by(&self.requests, 1)
     }
 
     fn note_outcome(&self, filled: bool) {

@@ -39,6 +39,7 @@ impl Volume {
         let range = self.accept(offset, data.len() as u64, true)?;
         self.counters.written.add(data.len() as u64);
         let fua = fua || self.settings.get().sync == SyncMode::Always;
+        let _in_flight = Raised::by(&self.gathering.requests, 1);
         let write = async {
             let turn = self.take_turn(&range).await;
             // One flush makes a logged write durable, where a direct one takes a settle.
@@ -83,7 +84,7 @@ impl Volume {
             .then(|| self.array.direct_band())
             .flatten();
         let Some(band) = band else { return self.log(offset, data).await };
-        let _writing = self.gathering.note(offset..offset + length);
+        self.gathering.note(offset..offset + length);
         let start = offset.next_multiple_of(band).min(offset + length);
         let end = ((offset + length) / band * band).max(start);
         let step = LONGEST_DIRECT.next_multiple_of(band);
@@ -126,12 +127,14 @@ impl Volume {
         let volume = self.clone();
         let write = detach(async move {
             let (_turns, lock) = (turns, volume.array.lock_for_writing(from_ref(&range)).await);
-            let written = volume.array.write_direct(&lock, &new).await;
-            if written != Ok(false) {
-                volume.forget(&range);
-                volume.counters.direct.add(range.end - range.start);
-            }
-            written
+            let Some(frame) = volume.array.write_direct(&lock, &new).await? else {
+                return Ok(false);
+            };
+            volume.forget(&range);
+            volume.counters.direct.add(range.end - range.start);
+            drop(lock);
+            volume.array.data_log().until_written(frame).await;
+            Ok(true)
         });
         write.await
     }

@@ -84,6 +84,9 @@ impl Volume {
             let end = range.end.min((at + 1).next_multiple_of(step));
             if !may_skip_holes || self.holds_data(at..end).await? {
                 frame = frame.max(self.store(turn, at, zeros((end - at) as usize)).await?);
+            } else {
+                // The holes may be those of a trim whose record is not written yet.
+                frame = frame.max(self.array.data_log().head().checked_sub(1));
             }
             at = end;
         }

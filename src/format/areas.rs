@@ -10,7 +10,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::page::{REGION, REGION_BLOCKS, REGIONS_PER_MAP_PAGE};
 use crate::base::{BLOCK64, GIB, KIB, MIB};
-use crate::raid::Geometry;
+use crate::raid::{Geometry, Spread};
 
 /// The start of every member and journal device, kept for the superblocks and the note.
 pub const HEAD: u64 = MIB;
@@ -50,7 +50,7 @@ impl Areas {
         let areas = Self {
             member_size,
             log: log.max(SMALLEST_LOG) / MIB * MIB,
-            // Room for RAID6's three copies whatever the level, so that reshape can change it.
+            // Room for three copies whatever the level, so that reshape can change it.
             table: (3 * member_size / REGION_BLOCKS).next_multiple_of(CHUNK) + 2 * CHUNK,
             slack: (size / 10).clamp(SMALLEST_SLACK, 128 * MIB) / MIB * MIB,
         };
@@ -83,7 +83,7 @@ impl Areas {
 
     /// The blocks of the replicated log area that the stripe log and the data log take.
     pub fn rings(&self, placement: &Geometry) -> [Range<u64>; 2] {
-        let chunks = placement.metadata_capacity(self.log / CHUNK);
+        let chunks = Spread::for_logs(*placement).capacity(self.log / CHUNK);
         let split = (chunks / 4).min(LARGEST_STRIPE_LOG / CHUNK);
         let end = chunks.min(split + LARGEST_DATA_LOG / CHUNK);
         [0..split * CHUNK_BLOCKS, split * CHUNK_BLOCKS..end * CHUNK_BLOCKS]
@@ -121,7 +121,7 @@ impl TableArea {
     }
 
     pub fn fits(&self, areas: &Areas, placement: &Geometry) -> bool {
-        let room = placement.metadata_capacity(areas.table / CHUNK) * CHUNK_BLOCKS;
+        let room = Spread::for_table(*placement).capacity(areas.table / CHUNK) * CHUNK_BLOCKS;
         areas.table_offsets().contains(&self.offset)
             && self.regions <= room
             && self.page_of(self.regions) <= room

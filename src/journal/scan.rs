@@ -22,7 +22,8 @@ pub struct Scan {
     pub records: Vec<(u64, Record, Vec<Logged>)>,
     /// Where that run ends.
     pub end: u64,
-    /// The run ends too soon for a crash to explain: flushed frames are damaged on every copy.
+    /// The run ends too soon for a crash to explain: flushed frames are damaged on every copy,
+    /// or no copy could be read.
     pub garbled: bool,
     /// Blocks of the run whose copies differ.
     uneven: Vec<Logged>,
@@ -32,6 +33,8 @@ pub struct Reader {
     medium: Rc<dyn Medium>,
     id: LogId,
     windows: VecDeque<(u64, Vec<Copies>)>,
+    /// Some block that was asked for had no copy that could be read.
+    blind: bool,
 }
 
 struct Frame {
@@ -42,7 +45,7 @@ struct Frame {
 
 impl Reader {
     pub fn new(medium: Rc<dyn Medium>, id: LogId) -> Self {
-        Self { medium, id, windows: VecDeque::new() }
+        Self { medium, id, windows: VecDeque::new(), blind: false }
     }
 
     async fn copies(&mut self, position: u64) -> Copies {
@@ -54,7 +57,9 @@ impl Reader {
         }
         let (_, window) =
             self.windows.iter().find(|(start, _)| *start == first).expect("it was just read");
-        window[(block - first) as usize].clone()
+        let copies = window[(block - first) as usize].clone();
+        self.blind |= copies.iter().all(Option::is_none);
+        copies
     }
 
     /// A payload block, from any copy that has it right.
@@ -87,7 +92,8 @@ impl Reader {
             }
             scan.end += frame.blocks.len() as u64;
         }
-        scan.garbled = scan.end < state.settled || self.was_flushed_past(scan.end, limit).await;
+        scan.garbled =
+            self.blind || scan.end < state.settled || self.was_flushed_past(scan.end, limit).await;
         scan
     }
 

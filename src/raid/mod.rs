@@ -8,6 +8,7 @@ mod plan_read;
 mod plan_write;
 mod slot;
 mod spans;
+mod spread;
 mod stripe;
 #[cfg(test)]
 mod tests;
@@ -19,4 +20,5 @@ pub use plan_read::{Load, plan_read};
 pub use plan_write::{AtHand, plan_write};
 pub use slot::{Access, LONGEST_ACCESS, MAX_MEMBERS, Place, Slot, SlotSet, coalesce};
 pub use spans::{Spans, overlapping};
+pub use spread::Spread;
 pub use stripe::Stripe;

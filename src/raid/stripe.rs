@@ -130,28 +130,4 @@ impl Geometry {
             places: (0..size).map(place_of).collect(),
         }
     }
-
-    /// How many copies of metadata survive whatever the data survives, and one bad sector.
-    fn metadata_copies(&self) -> usize {
-        (self.tolerance() + 1).max(2).min(self.members())
-    }
-
-    /// Where the copies of a numbered chunk of metadata go. Offsets count chunks.
-    pub fn metadata_places(&self, chunk: u64) -> impl Iterator<Item = Place> + use<> {
-        let (copies, size) = (self.metadata_copies() as u64, self.group_size() as u64);
-        let (groups, in_halves) = (self.groups() as u64, self.level() == Level::TwoUnitMirror);
-        (0..copies).map(move |copy| {
-            let n = chunk / groups * copies + copy;
-            let slot = match in_halves {
-                true => copy * size / 2 + chunk % (size / 2),
-                false => chunk % groups * size + n % size,
-            };
-            Place { slot: Slot(slot as u8), offset: n / size }
-        })
-    }
-
-    /// How many chunks of metadata fit where each member has room for `rows` of them.
-    pub fn metadata_capacity(&self, rows: u64) -> u64 {
-        rows * self.group_size() as u64 / self.metadata_copies() as u64 * self.groups() as u64
-    }
 }

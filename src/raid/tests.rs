@@ -77,10 +77,11 @@ fn no_two_units_share_a_place_and_all_fit_the_stated_depth() {
 
 #[test]
 fn data_and_metadata_survive_every_loss_that_the_geometry_claims_to() {
-    for geometry in every_geometry() {
+    let spreads = |it| [Spread::for_logs(it), Spread::for_table(it)].map(|spread| (it, spread));
+    for (geometry, spread) in every_geometry().flat_map(spreads) {
         let stripes = geometry.stripes_in(from_ref(&(0..geometry.capacity(80 * UNIT))));
-        let chunks = 0..geometry.metadata_capacity(7);
-        let places: Vec<_> = chunks.clone().flat_map(|n| geometry.metadata_places(n)).collect();
+        let chunks = 0..spread.capacity(7);
+        let places: Vec<_> = chunks.clone().flat_map(|n| spread.places(n)).collect();
         let distinct: HashSet<_> = places.iter().map(|place| (place.slot, place.offset)).collect();
         assert!(distinct.len() == places.len() && places.iter().all(|place| place.offset < 7));
         for bits in 0..1u32 << geometry.members() {
@@ -92,7 +93,7 @@ fn data_and_metadata_survive_every_loss_that_the_geometry_claims_to() {
             }
             let health = Health::without(missing);
             assert!(stripes.iter().all(|stripe| stripe.recovery_roles(&health).is_ok()));
-            let kept = |chunk| geometry.metadata_places(chunk).any(|at| health.can_read(at.slot));
+            let kept = |chunk| spread.places(chunk).any(|at| health.can_read(at.slot));
             assert!(chunks.clone().all(kept), "{geometry} without {bits:b}");
         }
     }

@@ -28,6 +28,11 @@ pub fn geometry(level: Level, members: usize, unit_kib: u64) -> Geometry {
     GeometrySpec::new(level, members, unit_kib * KIB).build().unwrap()
 }
 
+/// Three data units of 16 KiB, and parity.
+pub fn raid5() -> Geometry {
+    geometry(Level::Raid5, 4, 16)
+}
+
 /// Any geometry on at most eight members, with a small unit.
 pub fn random_geometry(rng: &mut fastrand::Rng) -> Geometry {
     loop {
@@ -58,6 +63,24 @@ pub async fn read(volume: &Rc<Volume>, offset: u64, len: u64) -> Result<Bytes, I
     Ok(volume.read(offset, len as usize).await?.concat().into())
 }
 
+/// Scrubs, and returns the counts of blocks that were wrong, repaired and unrecoverable.
+pub async fn scrub(volume: &Volume) -> (u64, u64, u64) {
+    let id = volume.array().scrub(Default::default()).await.unwrap();
+    let outcome = volume.array().wait_job(id).await;
+    assert_eq!(outcome.error, None);
+    (outcome.mismatches, outcome.repaired, outcome.unrecoverable)
+}
+
+pub async fn finish_jobs(volume: &Volume) {
+    assert_eq!(volume.array().wait_jobs().await.and_then(|outcome| outcome.error), None);
+}
+
+/// Calls `trial` with 0, 1, 2... operations before the cut, until it says that none came.
+pub fn at_every_cut(mut trial: impl FnMut(u64) -> bool) {
+    let cuts = (0..).take_while(|&operations| trial(operations)).count();
+    assert!(cuts > 3, "the work was over after {cuts} operations");
+}
+
 pub fn small_cache() -> CacheSettings {
     CacheSettings { size: 2 * MIB, ..CacheSettings::default() }
 }
@@ -75,7 +98,16 @@ pub struct Rig {
 impl Rig {
     /// On used disks of 32 MiB.
     pub fn new(geometry: Geometry) -> Self {
-        Self::with(0, 32 * MIB, 0, &CreateOptions::new("test", geometry))
+        Self::seeded(0, geometry)
+    }
+
+    pub fn seeded(seed: u64, geometry: Geometry) -> Self {
+        Self::with(seed, 32 * MIB, 0, &CreateOptions::new("test", geometry))
+    }
+
+    pub fn without_checksums(geometry: Geometry) -> Self {
+        let options = CreateOptions { checksums: false, ..CreateOptions::new("test", geometry) };
+        Self::with(0, 32 * MIB, 0, &options)
     }
 
     pub fn with(seed: u64, member_size: u64, journals: usize, options: &CreateOptions) -> Self {
@@ -129,6 +161,75 @@ impl Rig {
 
     pub async fn open(&self) -> Rc<Volume> {
         self.open_with(&[], CacheSettings::default()).await
+    }
+
+    /// Boots, runs `work`, and stops cleanly.
+    pub fn serve<T>(&self, absent: &[usize], work: impl AsyncFnOnce(&Rc<Volume>) -> T) -> T {
+        boot(async {
+            let volume = self.open_with(absent, CacheSettings::default()).await;
+            let result = work(&volume).await;
+            volume.close().await.unwrap();
+            result
+        })
+    }
+
+    /// Writes noise from the start, stops cleanly, and returns it.
+    pub fn fill(&self, len: u64) -> Bytes {
+        let data = noise(len, len);
+        self.serve(&[], async |volume| volume.write(0, data.clone(), false).await.unwrap());
+        data
+    }
+
+    /// The start of the array, read without writing to any member.
+    pub fn contents(&self, absent: &[usize], len: u64) -> Bytes {
+        boot(async {
+            let settings = Settings { read_only: true, ..Settings::default() };
+            let volume = self.try_open(absent, settings, small_cache()).await.unwrap();
+            read(&volume, 0, len).await.unwrap()
+        })
+    }
+
+    /// Why the array does not start.
+    pub fn refusal(&self, absent: &[usize]) -> String {
+        let before = self.traffic().writes;
+        let opened = boot(self.try_open(absent, Settings::default(), small_cache()));
+        assert_eq!(self.traffic().writes, before, "a refusal changes nothing");
+        opened.err().expect("it is refused").to_string()
+    }
+
+    /// Runs a boot that the power may cut short. Says whether it did.
+    pub fn until_cut(&self, life: impl Future<Output = ()>) -> bool {
+        boot(async {
+            tokio::select! {
+                biased;
+                () = self.power.until_off() => {}
+                () = life => {}
+            }
+        });
+        let cut = self.power.is_off();
+        self.power.restore();
+        cut
+    }
+
+    /// The disk and offset of a role in the column of an address, in the array as it was created.
+    pub fn place(&self, address: u64, role: Option<usize>) -> (Rc<SimDisk>, u64) {
+        let stripe = self.geometry.stripe_at(address);
+        let (own, column) = stripe.locate(address).unwrap();
+        let place = stripe.places[role.unwrap_or(own)];
+        (self.disk(place.slot.index()), self.data_offset + place.offset + column)
+    }
+
+    pub fn rot(&self, address: u64, role: Option<usize>) {
+        let (disk, offset) = self.place(address, role);
+        disk.poke(offset + 100, &noise(offset + role.unwrap_or(9) as u64, 16));
+    }
+
+    /// The disks, by index, and the offsets at which the logs hold a block.
+    pub fn find_in_logs(&self, block: &[u8]) -> Vec<(usize, u64)> {
+        let disks = self.disks.borrow();
+        let offsets = (MIB..self.data_offset).step_by(block.len());
+        let places = (0..disks.len()).flat_map(|disk| offsets.clone().map(move |at| (disk, at)));
+        places.filter(|&(disk, at)| disks[disk].peek(at, block.len()) == block).collect()
     }
 
     pub fn traffic(&self) -> Traffic {

@@ -251,7 +251,8 @@ impl Array {
         let find = || all_jobs(&self.members.record()).find(|(_, job)| job.id == id.0);
         let kind = find().map_or(JobKind::Rebuild, |(kind, _)| kind);
         self.members.changed.when(|| find().is_none() || self.alive().is_err()).await;
-        // Its end counts once it is durable.
+        // It leaves the record during its last step, and its end counts once that is durable.
+        drop(self.jobs.turn.lock().await);
         let recorded = self.members.commit().await;
         let outcome = self.jobs.outcomes.borrow().iter().rfind(|it| it.id == id).cloned();
         outcome.filter(|_| find().is_none()).unwrap_or_else(|| {

@@ -71,13 +71,16 @@ impl Array {
         };
         let lock = self.lock_shared(std::slice::from_ref(&slice)).await;
         let windows = stream::iter(self.windows(&slice)).map(|window| self.rebuild_window(window));
-        let unknown: Vec<u64> = windows.buffer_unordered(WINDOWS_AT_ONCE).try_concat().await?;
+        let mut unknown: Vec<u64> = windows.buffer_unordered(WINDOWS_AT_ONCE).try_concat().await?;
         drop(lock);
         // A checksum keeps a block that could not be computed from passing for data, and lets it
         // heal if the fault passes. Without one it has to be marked.
         if !unknown.is_empty() && !self.members.record().checksums {
             let blocks: Spans = unknown.iter().map(|&address| address..address + BLOCK64).collect();
-            self.abandon(&self.lock_for_writing(blocks.runs()).await, &unknown).await?;
+            let lock = self.lock_for_writing(blocks.runs()).await;
+            // A client may have rewritten some of them since the lock was let go.
+            unknown = self.read_what_is_left(&lock, blocks.runs()).await?.missing;
+            self.abandon(&lock, &unknown).await?;
         }
         unknown.iter().for_each(|&address| self.note_damage(address));
         progress.unrecoverable += unknown.len() as u64;

@@ -281,15 +281,16 @@ impl Array {
         let depth = areas.depth().min(areas.arena().end - old.shape.offset);
         let size =
             if reshape.job.keep_size { old.size } else { old.size.max(target.capacity(depth)) };
+        let fits =
+            |id| self.members.disk(id).is_some_and(|it| it.member.info().size >= areas.member_size);
         let finish = |record: &mut ArrayRecord| {
             (record.reshape, record.placement) = (None, target);
-            release_members(record, |id| {
-                self.members.disk(id).is_some_and(|it| it.member.info().size >= areas.member_size)
-            });
+            release_members(record, fits);
         };
         if same_membership(&old.placement, &target) && (areas, size) == (old.areas, old.size) {
             self.members.edit_roster(finish);
         } else {
+            self.members.edit_roster(|record| release_members(record, fits));
             let offset =
                 areas.table_offsets()[usize::from(areas.table_offsets()[0] == old.table.offset)];
             let table = TableArea::new(offset, size, nonce());
@@ -342,12 +343,13 @@ fn keeps_size(request: &ReshapeRequest, from: &Geometry) -> bool {
     request.keep_size || !(roomier || to == from)
 }
 
-/// Makes spares of the members whose slots are gone, and lets go of spares that are too small.
+/// Makes spares of the members whose slots are gone, and lets go of spares that are too small,
+/// even one that has just been called up.
 fn release_members(record: &mut ArrayRecord, fits: impl Fn(uuid::Uuid) -> bool) {
     let slots = record.slots().count();
     for seat in record.seats.clone() {
         match seat.role {
-            Role::Member(slot) if slot.index() < slots => {}
+            Role::Member(slot) if slot.index() < slots && (fits(seat.id) || !seat.is_target()) => {}
             Role::Journal(_) => {}
             _ if !fits(seat.id) => record.unseat(seat.id),
             _ => record

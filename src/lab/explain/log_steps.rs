@@ -48,7 +48,7 @@ impl Explanation {
     }
 
     fn write_steps(&self) -> Vec<Step> {
-        let copies = match self.geometry.metadata_places(0).count() {
+        let copies = match crate::raid::Spread::for_logs(self.geometry).places(0).count() {
             1 => "the member".into(),
             copies => format!("{copies} members"),
         };

@@ -1,0 +1,162 @@
+//! The data log on devices of its own, and what happens when they fail.
+
+use stripewise::array::{Added, CreateOptions, MemberState, Settings};
+use stripewise::base::{BLOCK64, MIB};
+use stripewise::format::HEAD;
+
+use crate::rig::*;
+
+/// Disk 4 is its journal.
+fn journaled() -> Rig {
+    Rig::with(0, 32 * MIB, 1, &CreateOptions::new("test", raid5()))
+}
+
+#[test]
+fn the_log_moves_to_the_members_when_its_journal_fails_and_back_to_a_new_one() {
+    let rig = journaled();
+    let write = async |volume: &std::rc::Rc<stripewise::cache::Volume>, block: u64| {
+        volume.write(block * BLOCK64, noise(block, BLOCK64), true).await.unwrap();
+        rig.find_in_logs(&noise(block, BLOCK64))
+            .into_iter()
+            .map(|(disk, _)| disk)
+            .collect::<Vec<_>>()
+    };
+    boot(async {
+        let volume = rig.open().await;
+        assert_eq!(write(&volume, 0).await, [4]);
+        rig.disk(4).faults().vanished = true;
+        write(&volume, 1).await;
+        assert_eq!(write(&volume, 2).await.len(), 2);
+    });
+    boot(async {
+        let volume = rig.open_with(&[4], small_cache()).await;
+        assert_eq!(
+            volume.array().add_journal(rig.new_disk().open(), false).await,
+            Ok(Added::Journal)
+        );
+        assert_eq!(write(&volume, 3).await, [5]);
+    });
+    assert!(
+        rig.contents(&[4], 4 * BLOCK64)
+            == (0..4).map(|block| noise(block, BLOCK64)).collect::<Vec<_>>().concat()
+    );
+}
+
+#[test]
+fn an_absent_stale_or_foreign_journal_matters_only_after_a_crash() {
+    // Disk 4 is the journal, 5 an old copy of it, and 6 another array's.
+    for absent in [&[4, 5, 6][..], &[4, 6], &[4, 5]] {
+        let rig = journaled();
+        let others = [rig.disk(4).duplicate("stale"), journaled().disk(4).duplicate("foreign")];
+        let data = rig.fill(MIB);
+        rig.disks.borrow_mut().extend(others);
+        assert!(rig.contents(absent, MIB) == data);
+        boot(async {
+            rig.open_with(&[5, 6], small_cache())
+                .await
+                .write(MIB, noise(1, BLOCK64), true)
+                .await
+                .unwrap()
+        });
+        assert!(rig.refusal(absent).contains("journal (disk4) is missing or stale"));
+        assert!(rig.contents(&[0, 5, 6], MIB + BLOCK64)[1 << 20..] == noise(1, BLOCK64));
+        boot(async {
+            let volume = rig
+                .try_open(absent, Settings { force: true, ..Settings::default() }, small_cache())
+                .await
+                .unwrap();
+            assert!(read(&volume, 0, MIB).await.unwrap() == data);
+            assert_eq!(scrub(&volume).await, (0, 0, 0));
+        });
+    }
+}
+
+#[test]
+fn a_journal_that_drops_out_and_returns_after_a_crash_loses_nothing() {
+    at_every_cut(|operations| {
+        let (rig, small, large) = (journaled(), noise(1, 3 * BLOCK64), noise(2, 48 << 10));
+        let mut acknowledged = false;
+        let cut = rig.until_cut(async {
+            let volume = rig.open().await;
+            volume.write(0, noise(0, BLOCK64), true).await.unwrap();
+            volume.drain().await.unwrap();
+            volume.write(MIB, small.clone(), true).await.unwrap();
+            rig.disk(4).faults().vanished = true;
+            rig.power.cut_after(operations);
+            volume.write(0, large.clone(), false).await.unwrap();
+            acknowledged = true;
+        });
+        rig.disk(4).faults().vanished = false;
+        let found = rig.serve(&[], async |volume| read(volume, 0, 2 * MIB).await.unwrap());
+        assert!(
+            found[1 << 20..].starts_with(&small) && (!acknowledged || found.starts_with(&large))
+        );
+        cut
+    });
+}
+
+#[test]
+fn a_journal_that_has_become_read_only_is_still_replayed() {
+    let (rig, data) = (journaled(), noise(1, MIB));
+    boot(async { rig.open().await.write(0, data.clone(), true).await.unwrap() });
+    rig.disk(4).faults().failing_writes = true;
+    rig.serve(&[], async |volume| {
+        assert_eq!(volume.status().array.journals[0].state, MemberState::Failed)
+    });
+    assert!(rig.contents(&[4], MIB) == data);
+}
+
+#[test]
+fn a_log_that_cannot_be_read_is_not_taken_to_end_there() {
+    let (rig, data) = (journaled(), noise(1, BLOCK64));
+    boot(async { rig.open().await.write(0, data.clone(), true).await.unwrap() });
+    rig.disk(4).faults().unreadable.extend((HEAD + BLOCK64..2 * HEAD).step_by(4096));
+    assert!(rig.refusal(&[]).contains("log"));
+    rig.disk(4).faults().unreadable.clear();
+    assert!(rig.contents(&[], BLOCK64) == data);
+}
+
+#[test]
+fn a_journal_that_fails_at_any_point_of_a_start_does_not_stop_it() {
+    for milliseconds in 0..80 {
+        let rig = journaled();
+        rig.power.set_jitter(true);
+        boot(async {
+            let fail = async {
+                sleep_ms(milliseconds).await;
+                rig.disk(4).faults().failing_writes = true;
+            };
+            let (volume, ()) = tokio::join!(rig.open(), fail);
+            volume.write(0, noise(1, BLOCK64), true).await.unwrap();
+        });
+        assert!(rig.contents(&[4], BLOCK64) == noise(1, BLOCK64));
+    }
+}
+
+#[test]
+fn a_smaller_second_journal_joins_under_load_and_both_can_leave_without_an_alarm() {
+    let rig = journaled();
+    rig.power.set_jitter(true);
+    rig.serve(&[], async |volume| {
+        let (array, mut events) = (volume.array(), volume.array().events());
+        let write = async |count: u64| {
+            for seed in 0..count {
+                volume.write(0, noise(seed, 100 * BLOCK64), true).await.unwrap();
+            }
+        };
+        write(20).await;
+        let (added, ()) =
+            tokio::join!(array.add_journal(rig.new_disk_of(6 * MIB).open(), false), write(20));
+        assert_eq!(added, Ok(Added::Journal));
+        assert!(array.status().journals.iter().all(|it| it.state == MemberState::Active));
+        for journal in ["disk4", "disk5"] {
+            array.remove(journal).await.unwrap();
+        }
+        write(1).await;
+        sleep_ms(1000).await;
+        assert!(
+            std::iter::from_fn(|| events.try_recv().ok())
+                .all(|event| !event.kind.ends_with("failed"))
+        );
+    });
+}
