@@ -5,12 +5,13 @@ use std::path::PathBuf;
 
 use anyhow::{Result, anyhow};
 
-use super::args::GeometryArgs;
+use super::args::{GeometryArgs, ServerArgs};
 use super::failure::usage;
 use super::{lab_args, output};
 use crate::base::TIB;
 use crate::base::units::{format_size, parse_size};
-use crate::lab::explain::Explanation;
+use crate::daemon::control::Request;
+use crate::lab::explain::{Executed, Explanation};
 use crate::lab::workload::LONGEST_REQUEST;
 use crate::model::disk::Direction;
 
@@ -24,7 +25,8 @@ const LAST_ADDRESS: u64 = (1 << 20) * TIB;
   stripewise explain --level 5 --members 5
   stripewise explain --level 5 --members 5 --bare --write 64K+4K
   stripewise explain --level 5 --members 3 --bare --write 0+4K --power-cut
-  stripewise explain --level 6 --members 6 --read 0+64K --failed 1 --svg read.svg")]
+  stripewise explain --level 6 --members 6 --read 0+64K --failed 1 --svg read.svg
+  stripewise explain --follow")]
 pub struct Args {
     /// Explain a write, such as 64K+4K
     #[arg(long, value_name = "OFFSET+LENGTH", value_parser = parse_range)]
@@ -47,12 +49,19 @@ pub struct Args {
     #[arg(long, value_name = "FILE")]
     svg: Option<PathBuf>,
 
-    /// Print JSON
+    /// Print the plans that a running server carries out, until interrupted
+    #[arg(long, conflicts_with_all = ["write", "read", "failed", "svg", "level", "members", "bare"])]
+    follow: bool,
+
+    /// Print JSON: with --follow, one value a line
     #[arg(long)]
     json: bool,
 
     #[command(flatten)]
     geometry: GeometryArgs,
+
+    #[command(flatten)]
+    server: ServerArgs,
 }
 
 fn parse_range(text: &str) -> Result<Range<u64>, String> {
@@ -67,7 +76,24 @@ fn parse_range(text: &str) -> Result<Range<u64>, String> {
     Ok(offset..offset + length)
 }
 
+fn follow(args: &Args) -> Result<()> {
+    let client = args.server.client()?;
+    let array = client.array_status()?;
+    let plans = client.stream::<Executed>(Request::FollowPlans)?;
+    output::note(format_args!(
+        "Following {}. Small writes appear when they are destaged.",
+        array.name()
+    ));
+    for plan in plans {
+        output::print(if args.json { serde_json::to_string(&plan?)? } else { plan?.to_text() })?;
+    }
+    Ok(())
+}
+
 pub fn run(args: Args) -> Result<()> {
+    if args.follow {
+        return follow(&args);
+    }
     let geometry = args.geometry.geometry()?;
     let failed = lab_args::failed_slots(&args.failed, &geometry).map_err(usage)?;
     let write = args.write.map(|range| (Direction::Write, range));

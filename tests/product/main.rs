@@ -6,6 +6,8 @@ mod rig;
 mod attach;
 mod bench;
 mod create;
+mod lab;
+mod lesson;
 mod monitoring;
 mod other_client;
 mod protocol;

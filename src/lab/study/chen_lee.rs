@@ -116,3 +116,23 @@ fn plot(curves: &[Curve]) -> Plot {
     }
     plot
 }
+
+#[cfg(test)]
+mod tests {
+    use indicatif::ProgressBar;
+
+    use super::*;
+
+    #[test]
+    fn even_short_runs_show_the_papers_trends() {
+        let mut study = Study::new(Some(50), 1, ProgressBar::hidden);
+        let curves = measure(&mut study, "lightning", 17).unwrap();
+        let unit = |reads: bool, concurrencies: &[usize]| -> u64 {
+            let among = |at: &Curve| at.reads == reads && concurrencies.contains(&at.concurrency);
+            compromise(&curves, among)[0].parse().unwrap()
+        };
+        let (reads, writes) = (unit(true, &CONCURRENCIES), unit(false, &CONCURRENCIES));
+        assert!((12..=48).contains(&reads) && writes < reads, "{reads} and {writes}");
+        assert!(unit(true, &[1]) < unit(true, &[20]) && unit(false, &[1]) < unit(false, &[20]));
+    }
+}
