@@ -62,6 +62,15 @@ fn cargo_installs_it_from_git_and_its_demo_works() {
     install.arg("--git").arg(format!("file://{}", scratch.path("source.git").display()));
     // It shares the dependencies that are already built, and leaves the binary under test alone.
     install.env("CARGO_BUILD_BUILD_DIR", Path::new(BINARY).ancestors().nth(2).unwrap());
+    // Build scripts watch what cargo has set for this test, and would run again here and after.
+    for (name, _) in std::env::vars_os() {
+        if ["CARGO_PKG_", "CARGO_MANIFEST_"]
+            .iter()
+            .any(|set| name.to_string_lossy().starts_with(set))
+        {
+            install.env_remove(name);
+        }
+    }
     let output = install.env("CARGO_PROFILE_DEV_OPT_LEVEL", "0").output().unwrap();
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     expect_working_demo(&scratch, "root/bin/stripewise");
