@@ -7,7 +7,7 @@ use anyhow::Result;
 use tracing::level_filters::LevelFilter;
 
 use super::args::{parse_member, working_folder};
-use super::failure::usage;
+use super::failure::{Exit, usage};
 use crate::base::units::{parse_duration, parse_size};
 use crate::cache::{CacheMode, LargeWrites, SyncMode};
 use crate::config::{ArrayConfig, Config, Listen, LogFormat, Rate, parse_fraction, parse_rate};
@@ -147,6 +147,7 @@ pub fn run(args: Args) -> Result<()> {
     let mut config = args.settings()?;
     config.arrays.iter_mut().for_each(|array| array.settings.force = args.array.force);
     daemon::run(config, || args.settings(), |_| ())
+        .map_err(|error| if error.is::<daemon::Logged>() { Exit(1).into() } else { error })
 }
 
 impl Args {

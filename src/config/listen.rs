@@ -1,7 +1,7 @@
 //! Addresses to listen on.
 
 use std::fmt;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::path::Path;
 use std::str::FromStr;
 
@@ -18,17 +18,6 @@ const NBD_PORT: u16 = 10809;
 pub struct Listen(pub Address);
 
 impl Listen {
-    /// Whether only this machine can reach it, judged without looking up a name.
-    pub fn is_local(&self) -> bool {
-        match &self.0 {
-            Address::Unix(_) => true,
-            Address::Tcp { host, .. } => {
-                host == "localhost"
-                    || host.parse().is_ok_and(|ip: IpAddr| ip.to_canonical().is_loopback())
-            }
-        }
-    }
-
     /// Starts a relative socket path from `folder`.
     pub fn resolve(self, folder: &Path) -> Self {
         match self.0 {

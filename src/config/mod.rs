@@ -149,7 +149,7 @@ impl Config {
     pub fn check_exposure(&self, listen: &Listen) -> Result<(), String> {
         let TlsConfig { certificate, client_ca, required, .. } = &self.tls;
         let needs_tls = certificate.is_some() && (*required || client_ca.is_some());
-        if listen.is_local() || needs_tls || self.allow_plaintext {
+        if listen.0.is_local() || needs_tls || self.allow_plaintext {
             return Ok(());
         }
         Err(format!(

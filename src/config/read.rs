@@ -76,7 +76,8 @@ pub(super) fn load(file: &Path) -> Result<Config, Error> {
     let text = read_file(file, MIB).map_err(unreadable)?;
     let absolute = path::absolute(file).map_err(unreadable)?;
     let folder = absolute.parent().unwrap_or(Path::new("/"));
-    let config = parse(&text, folder).map_err(|problem| problem.locate(file, &text))?;
+    let folder = folder.canonicalize().unwrap_or_else(|_| folder.into());
+    let config = parse(&text, &folder).map_err(|problem| problem.locate(file, &text))?;
     Ok(Config { file: Some(absolute), ..config })
 }
 
@@ -256,6 +257,8 @@ fn syntax(text: &str, error: &toml::de::Error) -> Problem {
     let line = text[start.map_or(0, |at| at + 1)..].lines().next().unwrap_or("");
     let code = line.split('#').next().unwrap_or("");
     let help = match code.split_once('=').map(|(key, value)| (key.trim(), value.trim())) {
+        _ if code.contains('\u{fffd}') => "the line is not UTF-8: save the file as UTF-8".into(),
+        _ if code.trim().starts_with("```") => "remove the Markdown fence".into(),
         _ if code.contains(['“', '”', '‘', '’', '„']) => "use straight quotes: \"".into(),
         _ if code.contains(|c: char| c.is_whitespace() && !c.is_ascii()) => {
             "the line has a space that only looks like a plain one: type it again".into()

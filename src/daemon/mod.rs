@@ -34,7 +34,7 @@ pub use self::manage::NewFiles;
 use self::server::Server;
 use self::sockets::Sockets;
 use self::status::ServerStatus;
-use crate::config::Config;
+use crate::config::{Config, LogFormat};
 
 /// Serves until SIGTERM or SIGINT, then destages everything and marks the arrays clean.
 ///
@@ -48,7 +48,8 @@ pub fn run(
     let passed = systemd::passed_sockets()?;
     let unguarded = process::guard_against_reclaim(config.lock_memory);
     process::raise_file_limit();
-    let log = logging::start(config.log_format, config.log_level)?;
+    let log_format = config.log_format;
+    let log = logging::start(log_format, config.log_level)?;
     process::abort_on_panic();
     let runtime = runtime()?;
     let outcome = runtime.block_on(async {
@@ -87,8 +88,19 @@ pub fn run(
     });
     // A thread that waits on a hung member must not keep the process alive.
     runtime.shutdown_background();
-    outcome
+    outcome.map_err(|cause| match log_format {
+        LogFormat::Text => cause,
+        LogFormat::Json => {
+            error!("{cause:#}");
+            Logged.into()
+        }
+    })
 }
+
+/// The reason for a failure is in the log, which plain text after it would spoil for a parser.
+#[derive(Debug, thiserror::Error)]
+#[error("see the log")]
+pub struct Logged;
 
 /// Starts answering on every socket. The socket files last as long as what it returns.
 fn serve(server: &Rc<Server>, sockets: Sockets) -> impl Sized + use<> {

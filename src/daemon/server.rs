@@ -117,8 +117,15 @@ impl Server {
 
     /// Applies what can change live, and names what cannot. Returns the log level to use.
     pub async fn reload(&self, newer: Result<Config>) -> Result<LevelFilter> {
-        let mut config = self.config.borrow().clone();
-        let changes = config.merge(&newer?);
+        let (mut config, newer) = (self.config.borrow().clone(), newer?);
+        // An array that does not run has nothing to restart, so all of its keys apply.
+        for (array, state) in config.arrays.iter_mut().zip(self.arrays.borrow().iter()) {
+            let same = newer.arrays.iter().find(|other| other.name == array.name);
+            if let (Err(_), Some(same)) = (state, same) {
+                array.clone_from(same);
+            }
+        }
+        let changes = config.merge(&newer);
         // Certificates are read again even if their paths are the same.
         let tls = load_tls(&config.tls)?;
         for address in &self.listen {

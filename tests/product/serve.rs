@@ -3,6 +3,7 @@
 use std::fs;
 
 use rustix::process::Signal;
+use stripewise::format::superblock;
 
 use crate::rig::{Client, Daemon, KIB, MIB, Scratch, noise, wait_until};
 
@@ -57,6 +58,19 @@ fn members_named_by_mistake_are_refused_by_name_and_nothing_changes() {
     });
     let _running = scratch.serve("m0 m1");
     scratch.run(&format!("{SERVE} m2 m1")).fails(1, &["m1 is in use"]);
+}
+
+#[test]
+fn a_member_of_a_newer_format_is_refused_by_every_command() {
+    let scratch = Scratch::new();
+    let members = scratch.create("--level 5", 3);
+    scratch.poke("m1", 0, &superblock::seal(superblock::VERSION + 1, 0, b"from the future"));
+    for command in [SERVE, "serve --force --listen unix:nbd", "examine"] {
+        let line = format!("{command} {members}");
+        scratch
+            .unchanged_by(|| scratch.run(&line).fails(1, &["m1", "newer stripewise", "upgrade"]));
+    }
+    scratch.unchanged_by(|| scratch.run("create --level 0 m1").fails(1, &["newer stripewise"]));
 }
 
 #[test]

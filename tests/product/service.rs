@@ -8,7 +8,9 @@ use std::time::Duration;
 use rustix::process::Signal;
 use serde_json::Value;
 
-use crate::rig::{BINARY, Client, Daemon, MIB, Scratch, Server, finish, noise, wait_until};
+use crate::rig::{
+    BINARY, Certificates, Client, Daemon, MIB, Scratch, Server, finish, noise, wait_until,
+};
 
 const SOCKETS: &str = "listen = 'unix:nbd'\ncontrol = 'control'\n";
 
@@ -155,9 +157,54 @@ fn a_hot_spare_takes_over_and_each_change_runs_the_alert_command_without_a_shell
 }
 
 #[test]
+fn tls_and_limits_follow_the_config_and_a_reload_takes_new_certificates() {
+    let (scratch, old, new) = (Scratch::new(), Certificates::new(), Certificates::new());
+    let link = |certificates: &Certificates| {
+        let _ = fs::remove_file(scratch.path("pki"));
+        std::os::unix::fs::symlink(certificates.file(""), scratch.path("pki")).unwrap();
+    };
+    link(&old);
+    let array = mirror(&scratch, "a");
+    let tls = "tls.certificate = 'pki/server-cert.pem'\ntls.key = 'pki/server-key.pem'\n\
+               tls.client-ca = 'pki/ca-cert.pem'\nlimits.connections = 3\n";
+    let server = serve(&scratch, &[SOCKETS, tls, &array].concat());
+    // Reaching the export is as far as `examine` gets, since it holds no superblock.
+    let admits = |certificates: &Certificates, folder: &str| {
+        let folder = certificates.file(folder);
+        let query =
+            format!("socket=nbd&tls-hostname=localhost&tls-certificates={}", folder.display());
+        scratch
+            .run(&format!("examine nbds+unix:///a?{query}"))
+            .stderr
+            .contains("no stripewise superblock")
+    };
+    assert!(admits(&old, "") && !admits(&old, "anonymous") && !admits(&new, ""));
+    assert!(Client::connect(&scratch.path("nbd"), "a").is_err());
+    link(&new);
+    reload(&scratch, &server, &[SOCKETS, tls, &array].concat(), "reloaded");
+    assert!(admits(&new, "") && !admits(&old, ""));
+
+    reload(
+        &scratch,
+        &server,
+        &[SOCKETS, tls, "tls.on-unix-sockets = false\n", &array].concat(),
+        "reloaded",
+    );
+    let mut clients = Vec::new();
+    wait_until("every seat is taken", || {
+        clients.extend(Client::connect(&scratch.path("nbd"), "a"));
+        clients.len() == 3
+    });
+    assert!(Client::connect(&scratch.path("nbd"), "a").is_err());
+    server.wait_for_log("limit of 3 connections");
+}
+
+#[test]
 fn logs_are_one_line_an_event_whatever_a_name_holds() {
     let scratch = Scratch::new();
     scratch.create("--level 1", 2);
+    let refusal = scratch.run("serve --listen unix:nbd --log-format json absent").fails(1, &[]);
+    assert_eq!(serde_json::from_str::<Value>(&refusal.stderr).unwrap()["level"], "ERROR");
     for format in ["json", "text"] {
         let mut command =
             scratch.command(&format!("serve --listen unix:nbd --log-format {format} m0 m1"));
