@@ -19,6 +19,8 @@ use crate::lab::workload::{Action, Load, Request, Workload};
 const REQUESTS: u64 = 10_000;
 /// Large requests vary less and cost more to simulate, so fewer do once they move this much.
 const BYTES: u64 = 2 * GIB;
+/// Writes of less than one byte in this many matter too little to wait for a cache-full of them.
+const RARE_WRITES: u64 = 50;
 /// The data that the default cache of checksums covers.
 const TABLE_CACHE: u64 = 30 * GIB;
 
@@ -32,10 +34,14 @@ fn turned_over(
     workload: &Workload,
     turns: u32,
 ) -> impl Fn(&Tally) -> bool + use<> {
-    let writes = cache.filter(|_| workload.read_fraction < 1.0);
-    let turn = writes.map(|cache| (cache.size * u64::from(turns), 2 * cache.max_age * turns));
+    let cache = cache.filter(|_| workload.read_fraction < 1.0).copied();
     move |tally| {
-        turn.is_none_or(|(bytes, time)| tally.written_bytes >= bytes || tally.elapsed >= time)
+        cache.is_none_or(|cache| {
+            let bytes = cache.size * u64::from(turns);
+            tally.written_bytes >= bytes
+                || tally.elapsed >= 2 * cache.max_age * turns
+                || tally.bytes / RARE_WRITES >= bytes
+        })
     }
 }
 

@@ -101,3 +101,10 @@ fn a_cache_is_measured_only_once_it_is_steady() {
     let outcome = cached(Level::Raid5, 4, "cheetah73", hot).run().unwrap();
     assert!(outcome.measurement.latency.p90 < 1e-4, "reads that fit in the cache are hits");
 }
+
+#[test]
+fn a_load_that_hardly_writes_does_not_wait_for_the_cache_to_fill() {
+    let mut rare = cached(Level::Raid5, 4, "nvme", Workload::closed(256 * KIB, 4, 0.999));
+    rare.cache = Some(CacheSettings { size: 2 * MIB, ..CacheSettings::default() });
+    assert!(rare.run().unwrap().measurement.tally.requests <= 10_000);
+}
