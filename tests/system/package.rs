@@ -57,12 +57,23 @@ fn cargo_installs_it_from_git_and_its_demo_works() {
     for line in ["init", "add --all", "commit --message test"] {
         git(line);
     }
+    // A copy of the built dependencies saves minutes. Cargo would trust our own crate's too.
+    let copy = "mkdir -p target/debug && tar -cC \"$0\" --format=posix --exclude='*stripewise-*' \
+                .fingerprint build deps | tar -xC target/debug";
+    finish(scratch.tool("sh").args(["-c", copy]).arg(Path::new(BINARY).parent().unwrap())).ok();
     let mut install = scratch.tool(env!("CARGO"));
-    install.args(["install", "--locked", "--debug", "--root", "root", "--target-dir", "target"]);
+    install.args([
+        "install",
+        "--color=never",
+        "--locked",
+        "--debug",
+        "--root",
+        "root",
+        "--target-dir",
+        "target",
+    ]);
     install.arg("--git").arg(format!("file://{}", scratch.path("source.git").display()));
-    // It shares the dependencies that are already built, and leaves the binary under test alone.
-    install.env("CARGO_BUILD_BUILD_DIR", Path::new(BINARY).ancestors().nth(2).unwrap());
-    // Build scripts watch what cargo has set for this test, and would run again here and after.
+    // Build scripts watch what cargo has set for this test, and would all run again.
     for (name, _) in std::env::vars_os() {
         if ["CARGO_PKG_", "CARGO_MANIFEST_"]
             .iter()
@@ -72,6 +83,7 @@ fn cargo_installs_it_from_git_and_its_demo_works() {
         }
     }
     let output = install.env("CARGO_PROFILE_DEV_OPT_LEVEL", "0").output().unwrap();
-    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    let log = String::from_utf8_lossy(&output.stderr);
+    assert!(output.status.success() && log.contains("Compiling stripewise"), "{log}");
     expect_working_demo(&scratch, "root/bin/stripewise");
 }
