@@ -164,6 +164,10 @@ impl Engine {
             ensure!(is_clear, "{name:?} is neither an absolute path nor a URI");
             let (_, path) = self.identify(name.clone());
             ensure!(
+                report.array().spares.iter().all(|spare| spare.path != path || is_away(spare)),
+                "{name} is a spare of the array already\n  help: `stripewise remove` it first"
+            );
+            ensure!(
                 !report.devices().any(|device| device.path == path && !is_away(device)),
                 "{name} is part of the array already\n  help: `stripewise status` lists the members"
             );
