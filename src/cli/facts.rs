@@ -90,6 +90,9 @@ pub fn notices(report: &ArrayReport) -> Vec<Fact> {
             format!("{} from redundancy", progress::blocks(array.repaired_blocks)),
         );
     }
+    if let Some(advice) = &report.advice {
+        say("advice", WARN, format!("{}: see `stripewise advise`", advice.summary));
+    }
     if let Some(job) = &array.job {
         let target = job.target.map(|geometry| format!(", to {geometry}")).unwrap_or_default();
         say(

@@ -6,6 +6,7 @@ pub mod lab_args;
 pub mod output;
 
 mod add;
+mod advise;
 mod attach;
 mod bench;
 mod check_config;
@@ -31,6 +32,7 @@ mod simulate;
 mod status;
 mod study;
 mod top;
+mod validate;
 
 use std::process::ExitCode;
 
@@ -75,10 +77,12 @@ commands! {
     Scrub => scrub,
     Reshape => reshape,
     Job => job,
+    Advise => advise,
     Explain => explain,
     Simulate => simulate,
     Study => study,
     Bench => bench,
+    Validate => validate,
     Completions => completions,
     Manpages => manpages,
 }

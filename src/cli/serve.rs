@@ -13,6 +13,7 @@ use crate::cache::{CacheMode, LargeWrites, SyncMode};
 use crate::config::{ArrayConfig, Config, Listen, LogFormat, Rate, parse_fraction, parse_rate};
 use crate::daemon;
 use crate::member::Io;
+use crate::model::advisor::AdvisorMode;
 
 /// Serve arrays over NBD
 ///
@@ -118,6 +119,10 @@ struct ArrayOptions {
     #[arg(long, value_name = "WHEN")]
     sync: Option<SyncMode>,
 
+    /// off, suggest a better stripe unit, or apply it [default: suggest]
+    #[arg(long, value_name = "MODE")]
+    advisor: Option<AdvisorMode>,
+
     /// Memory for each array's cache [default: 256M]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     cache_size: Option<u64>,
@@ -204,6 +209,7 @@ impl ArrayOptions {
                 "--member-timeout 0 would fail every member\n  help: give a longer time",
             ));
         }
+        set(&mut array.advisor.mode, self.advisor);
         let ArrayConfig { settings, cache, .. } = array;
         settings.read_only |= self.read_only;
         set(&mut settings.member_timeout, self.member_timeout);

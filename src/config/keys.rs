@@ -95,6 +95,12 @@ pub(super) const ARRAY: &[Key<ArrayConfig>] = keys! {
     Live "cache.max-age" => cache.max_age: Time(Duration::ZERO),
     Live "cache.read-ahead" => cache.read_ahead: Flag,
     AtStart "cache.checksum-pages" => settings.table_cache: Size(MIB),
+    Live "advisor.mode" => advisor.mode: Choice(&["off", "suggest", "apply"]),
+    Live "advisor.interval" => advisor.interval: Time(MOMENT),
+    Live "advisor.min-gain" => advisor.min_gain: Fraction,
+    Live "advisor.persist" => advisor.persist: Time(Duration::ZERO),
+    Live "advisor.window" => advisor.window: Optional(Choice(&[])),
+    Live "advisor.disk-model" => advisor_disk: Optional(FilePath),
 };
 
 /// A key whose value differs in a newer file.

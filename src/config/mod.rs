@@ -19,6 +19,7 @@ pub use self::read::Error;
 use crate::base::MIB;
 use crate::cache::CacheSettings;
 use crate::member::Io;
+use crate::model::advisor::AdvisorSettings;
 use crate::raid::{Layout, Level};
 use crate::{array, nbd};
 
@@ -89,6 +90,9 @@ pub struct ArrayConfig {
     pub wait_for_members: Duration,
     pub settings: array::Settings,
     pub cache: CacheSettings,
+    pub advisor: AdvisorSettings,
+    /// A model of the members. Without one the advisor fits its own.
+    pub advisor_disk: Option<PathBuf>,
 }
 
 impl Default for Config {
@@ -135,6 +139,8 @@ impl Default for ArrayConfig {
             wait_for_members: Duration::from_secs(30),
             settings: array::Settings::default(),
             cache: CacheSettings::default(),
+            advisor: AdvisorSettings::default(),
+            advisor_disk: None,
         }
     }
 }

@@ -9,6 +9,7 @@ use tracing::{info, warn};
 use uuid::Uuid;
 
 use super::Stop;
+use super::advisor::Stopwatches;
 use super::alerts::Alert;
 use super::engine::Engine;
 use super::status::{ArrayReport, Health};
@@ -22,16 +23,24 @@ const RETRY: Duration = Duration::from_millis(250);
 type Opened = Result<Rc<dyn Member>, OpenError>;
 
 /// Every device of a running array is opened here.
-async fn open_members(names: &[String], config: &ArrayConfig) -> Result<Vec<Opened>, OpenError> {
+async fn open_members(
+    names: &[String],
+    config: &ArrayConfig,
+    stopwatches: &Stopwatches,
+) -> Result<Vec<Opened>, OpenError> {
     let options =
         OpenOptions { read_only: config.settings.read_only, exclusive: true, io: config.io };
-    member::open_each(names, &options).await
+    let opened = member::open_each(names, &options).await?.into_iter();
+    Ok(opened.map(|opened| opened.map(|member| stopwatches.watch(member))).collect())
 }
 
 impl Engine {
     pub(super) async fn open_members(&self, names: &[String]) -> Result<Vec<Rc<dyn Member>>> {
         let config = self.config.borrow().clone();
-        Ok(open_members(names, &config).await?.into_iter().collect::<Result<_, _>>()?)
+        Ok(open_members(names, &config, &self.watcher.stopwatches)
+            .await?
+            .into_iter()
+            .collect::<Result<_, _>>()?)
     }
 
     pub(super) async fn open_member(&self, name: &str) -> Result<Rc<dyn Member>> {
@@ -45,9 +54,13 @@ pub async fn array_of(member: &Rc<dyn Member>) -> Option<Uuid> {
 }
 
 /// Opens and recovers an array. Also returns the devices that it had to do without.
-pub async fn assemble(config: &ArrayConfig, stop: &Stop) -> Result<(Rc<Array>, Vec<String>)> {
+pub async fn assemble(
+    config: &ArrayConfig,
+    stopwatches: &Stopwatches,
+    stop: &Stop,
+) -> Result<(Rc<Array>, Vec<String>)> {
     let deadline = Instant::now() + config.wait_for_members;
-    let mut found = Found { members: Vec::new(), absent: Vec::new() };
+    let mut found = Found { members: Vec::new(), absent: Vec::new(), stopwatches };
     found.look_for(config.devices().cloned().collect(), config).await?;
     if !config.wait_for_members.is_zero() && !found.is_enough(config).await {
         info!(
@@ -66,7 +79,7 @@ pub async fn assemble(config: &ArrayConfig, stop: &Stop) -> Result<(Rc<Array>, V
         }
     }
     let left_out = found.absent_names();
-    let Found { members, mut absent } = found;
+    let Found { members, mut absent, .. } = found;
     if members.is_empty() {
         let cause = absent.remove(0).1;
         let help = "check the names; `stripewise create` makes a new array";
@@ -93,16 +106,19 @@ pub async fn assemble(config: &ArrayConfig, stop: &Stop) -> Result<(Rc<Array>, V
     Ok((Array::open(members, config.settings.clone()).await?, left_out))
 }
 
-struct Found {
+struct Found<'a> {
+    stopwatches: &'a Stopwatches,
     members: Vec<Rc<dyn Member>>,
     absent: Vec<(String, OpenError)>,
 }
 
-impl Found {
+impl Found<'_> {
     /// A device that is broken or not there is absent. One that is named by mistake is refused.
     async fn look_for(&mut self, names: Vec<String>, config: &ArrayConfig) -> Result<()> {
         let (mut members, mut absent) = (Vec::new(), Vec::new());
-        for (name, opened) in names.iter().zip(open_members(&names, config).await?) {
+        for (name, opened) in
+            names.iter().zip(open_members(&names, config, self.stopwatches).await?)
+        {
             let spare = config.spares.contains(name);
             match opened {
                 // It is still empty, so it joins once the array runs.

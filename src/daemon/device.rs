@@ -34,10 +34,12 @@ impl Engine {
 
 impl Device for Engine {
     async fn read(&self, offset: u64, len: usize) -> Result<Vec<Bytes>, DeviceError> {
+        let _recording = self.watcher.record(false, offset, len);
         self.timed(|all| &mut all.read, self.volume.read(offset, len)).await
     }
 
     async fn write(&self, offset: u64, data: Bytes, fua: bool) -> Result<(), DeviceError> {
+        let _recording = self.watcher.record(true, offset, data.len());
         self.timed(|all| &mut all.write, self.volume.write(offset, data, fua)).await
     }
 

@@ -9,6 +9,7 @@ use tokio::sync::broadcast::error::RecvError;
 use tokio::sync::{Notify, mpsc, oneshot, watch};
 use tokio::task::spawn_local;
 
+use super::advisor::{self, Stopwatches, Watcher};
 use super::alerts::{Alert, Alerts};
 use super::latency::Requests;
 use super::{Stop, assemble, rejoin};
@@ -27,6 +28,7 @@ pub struct Engine {
     /// The cap on jobs that is in force, by the config or by command.
     pub job_rate: Cell<Rate>,
     pub(super) requests: RefCell<Requests>,
+    pub(super) watcher: Watcher,
     /// Devices of the config that could not be opened, until they are added or removed.
     pub(super) left_out: RefCell<Vec<String>>,
     /// Wakes the task that reconnects remote members.
@@ -59,6 +61,7 @@ impl Engine {
     /// Takes over the settings that can change live, from a config that differs only in those.
     pub(super) async fn reconfigure(&self, newer: ArrayConfig) {
         let older = self.config.replace(newer.clone());
+        self.watcher.reconfigure(newer.advisor);
         self.volume.reconfigure(newer.cache);
         // A limit that was set by command stays until the file's own changes.
         if newer.settings.job_rate != older.settings.job_rate {
@@ -154,14 +157,17 @@ async fn take_work(engine: Rc<Engine>, mut inbox: mpsc::UnboundedReceiver<Work>)
 }
 
 async fn open(config: ArrayConfig, alerts: Alerts, stop: Stop) -> Result<Rc<Engine>> {
-    let (array, left_out) = assemble::assemble(&config, &stop).await?;
+    let stopwatches = Stopwatches::default();
+    let (array, left_out) = assemble::assemble(&config, &stopwatches, &stop).await?;
     let mut events = array.events();
+    let watcher = Watcher::resume(&array, stopwatches, config.advisor).await;
     let engine = Rc::new(Engine {
         name: config.name.clone().unwrap_or_else(|| array.name().to_string()),
         volume: Volume::new(array, config.cache),
         config: RefCell::new(config.clone()),
         job_rate: config.settings.job_rate.into(),
         requests: RefCell::default(),
+        watcher,
         left_out: RefCell::new(left_out),
         changed: Notify::new(),
         export: watch::Sender::default(),
@@ -171,6 +177,7 @@ async fn open(config: ArrayConfig, alerts: Alerts, stop: Stop) -> Result<Rc<Engi
         alerts.raise(alert);
     }
     assemble::add_spares(&engine, &config.spares).await;
+    spawn_local(advisor::keep_advising(engine.clone(), stop.clone()));
     spawn_local(rejoin::keep_trying(engine.clone(), stop));
     let watched = engine.clone();
     spawn_local(async move {

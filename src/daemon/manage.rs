@@ -13,12 +13,9 @@ use tokio::time::sleep;
 use super::control::{Joined, Joining, Newcomer, Progress, Replies, Request, Reshape, Reshaping};
 use super::engine::Engine;
 use super::status::{ArrayReport, is_away};
-use crate::array::{
-    Added, JobId, JobKind, ReplaceOptions, ReshapePreview, ReshapeRequest, ScrubOptions,
-};
+use crate::array::{Added, JobId, JobKind, ReplaceOptions, ReshapeRequest, ScrubOptions};
 use crate::lab::explain::Executed;
 use crate::member::{self, Member, OpenError, OpenOptions};
-use crate::model::disk::{Direction, Disk};
 use crate::raid::{Geometry, GeometrySpec};
 
 const PROGRESS_PERIOD: Duration = Duration::from_millis(250);
@@ -53,6 +50,7 @@ impl Engine {
         let array = self.array();
         match request {
             Request::Drain => self.volume.drain().await.context("cannot drain the cache")?,
+            Request::Observe { forget } => return replies.send(self.observe(forget).await?).await,
             Request::Fail { member } => {
                 let (name, path) = self.identify(member);
                 array.fail(&name).await?;
@@ -195,20 +193,7 @@ impl Engine {
             true => None,
             false => Some(self.take_in(&change.add, change.member_size, start).await?),
         };
-        Ok(Reshaping { estimated_seconds: self.estimate(&preview)?, preview, job })
-    }
-
-    /// A typical member's time to read and write its share, doubled for seeks and flushes.
-    fn estimate(&self, preview: &ReshapePreview) -> Result<f64> {
-        let kind = if self.array().rotational() { "hdd" } else { "sata-ssd" };
-        let disk = Disk::built_in(kind).context("there is no model of such a disk")?;
-        let bytes = preview.bytes_to_move as f64;
-        let share =
-            |geometry: &Geometry| bytes / (geometry.data_units() * geometry.groups()) as f64;
-        let reading = share(&preview.from) / disk.transfer_rate(Direction::Read);
-        let writing = share(&preview.to) / disk.transfer_rate(Direction::Write);
-        let limited = self.job_rate.get().map_or(0.0, |rate| bytes / rate.max(1) as f64);
-        Ok(limited.max(2.0 * (reading + writing)))
+        Ok(Reshaping { estimated_seconds: self.reshape_seconds(&preview).await, preview, job })
     }
 
     async fn report_progress(&self, job: Option<JobId>, replies: &Replies) -> Result<()> {

@@ -3,6 +3,7 @@
 //! The main thread accepts, negotiates and answers commands. Each array has a thread of its own,
 //! which also serves its first connection. Workers take on the socket work of further ones.
 
+pub mod advisor;
 mod alerts;
 mod assemble;
 mod connections;

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::advisor::Standing;
 use super::engine::Engine;
 use super::latency::Requests;
 use crate::array::{ArrayStatus, JobStatus, MemberState, MemberStatus, State, WriteMethods};
@@ -37,6 +38,7 @@ pub struct ArrayReport {
     pub requests: Requests,
     /// Devices in service that the config file does not name, so that a restart would lack them.
     pub unlisted: Vec<String>,
+    pub advice: Option<Standing>,
 }
 
 /// In the order of a Nagios plugin's exit codes.
@@ -66,8 +68,13 @@ impl ArrayReport {
     pub(super) fn of(engine: &Engine, connections: usize) -> Self {
         let mut volume = engine.volume.status();
         volume.array.name.clone_from(&engine.name);
-        let mut report =
-            Self { volume, connections, requests: *engine.requests.borrow(), unlisted: Vec::new() };
+        let mut report = Self {
+            volume,
+            connections,
+            requests: *engine.requests.borrow(),
+            unlisted: Vec::new(),
+            advice: engine.standing_advice(),
+        };
         let config = engine.config.borrow();
         let unlisted = |device: &&MemberStatus| {
             !is_away(device) && config.devices().all(|name| *name != device.path)

@@ -1,5 +1,6 @@
 //! The layout lab: workloads and traces, the simulator, reports and pictures.
 
+pub mod advice;
 pub mod bench;
 pub mod driver;
 pub mod explain;
@@ -10,6 +11,7 @@ pub mod simulate;
 pub mod study;
 pub mod sweep;
 pub mod trace;
+pub mod validate;
 pub mod workload;
 
 use std::path::Path;

@@ -3,6 +3,7 @@
 #[path = "../rig/mod.rs"]
 mod rig;
 
+mod advice;
 mod attach;
 mod bench;
 mod create;

@@ -9,4 +9,5 @@ mod guest;
 mod manuals;
 mod operations;
 mod package;
+mod profile;
 mod signatures;

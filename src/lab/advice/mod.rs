@@ -1,0 +1,345 @@
+//! Advice for people: in words, tables and curves, and as JSON.
+
+mod demand;
+mod subject;
+
+use serde::Serialize;
+
+pub use demand::{Evidence, described};
+pub use subject::{described_array, running_array, sized_like};
+
+use super::report::{Page, Plot, Scale, Sheet, significant};
+use crate::base::MIB;
+use crate::base::units::{format_duration, format_size};
+use crate::model::advice::{
+    Advice, Candidate, Question, RuleAdvice, Subject, Verdict, command, percent, rate,
+    signed_percent,
+};
+use crate::model::demand::{Demand, Pace};
+use crate::model::disk::Direction::Read;
+use crate::model::papers::fuzzy::RuleBase;
+use crate::model::profile::Summary;
+use crate::raid::Level;
+
+/// Advice with all that goes round it.
+pub struct Consultation {
+    subject: Subject,
+    evidence: Evidence,
+    /// The export's name, for a running array.
+    array: Option<String>,
+    compare_levels: bool,
+    /// `None` if there was no traffic at all.
+    advice: Option<Advice>,
+    rules: Vec<(RuleAdvice, Candidate)>,
+}
+
+fn seconds(time: f64) -> String {
+    format_duration(std::time::Duration::from_secs_f64(time.clamp(0.0, 1e12)))
+}
+
+impl Consultation {
+    pub fn new(
+        subject: Subject,
+        evidence: Evidence,
+        array: Option<String>,
+        compare_levels: bool,
+        fuzzy: &RuleBase,
+    ) -> Self {
+        let mut this =
+            Self { subject, evidence, array, compare_levels, advice: None, rules: Vec::new() };
+        if let Some(demand) = &this.evidence.demand {
+            let question = this.question(demand);
+            let advice = question.advise();
+            (this.rules, this.advice) = (question.classic_advice(&advice, fuzzy), Some(advice));
+        }
+        this
+    }
+
+    fn question<'a>(&'a self, demand: &'a Demand) -> Question<'a> {
+        let requests_seen = self.evidence.summary.as_ref().map(|summary| summary.requests);
+        Question {
+            subject: &self.subject,
+            demand,
+            requests_seen,
+            compare_levels: self.compare_levels,
+        }
+    }
+
+    pub fn headline(&self) -> String {
+        self.advice.as_ref().map_or_else(Advice::too_little_traffic, Advice::headline)
+    }
+
+    /// The advice, if there was enough traffic for its details to be worth reading.
+    fn sound_advice(&self) -> Option<&Advice> {
+        self.advice.as_ref().filter(|advice| advice.verdict != Verdict::TooLittleTraffic)
+    }
+
+    pub fn reason(&self) -> Option<String> {
+        self.sound_advice().map(Advice::reason)
+    }
+
+    /// What the advice rests on.
+    pub fn facts(&self) -> Vec<(&'static str, String)> {
+        let Subject { geometry, disk, engine, .. } = &self.subject;
+        let cache = engine
+            .map_or("bare".into(), |engine| format!("{} of cache", format_size(engine.cache_size)));
+        let speed = format!(
+            "{} to position, {}",
+            seconds(disk.positioning_time(Read)),
+            rate(disk.transfer_rate(Read))
+        );
+        let about = if disk.description.is_empty() {
+            String::new()
+        } else {
+            format!(" ({})", disk.description)
+        };
+        let mut facts = vec![
+            ("array", format!("{geometry}, {cache}")),
+            ("members", format!("{}{about}: {speed}", disk.name)),
+        ];
+        facts.extend(
+            self.evidence
+                .demand
+                .as_ref()
+                .map(|demand| ("load", demand.describe(self.evidence.pattern))),
+        );
+        facts.extend(self.evidence.summary.as_ref().map(
+            |Summary { requests, bytes, active_time, .. }| {
+                let time = if *active_time > 0.0 {
+                    format!(" in {}", seconds(*active_time))
+                } else {
+                    String::new()
+                };
+                ("seen", format!("{requests} requests, {}{time}", format_size(*bytes)))
+            },
+        ));
+        facts
+    }
+
+    pub fn candidates(&self) -> Option<Sheet> {
+        let advice = self.sound_advice()?;
+        let second = advice.candidates.iter().any(|at| at.geometry.second_unit().is_some());
+        let columns = |all: [String; 10]| {
+            let levels = self.compare_levels;
+            let shown = [levels, true, second, true, true, true, true, levels, levels, true];
+            all.into_iter().zip(shown).filter(|(_, shown)| *shown).map(|(cell, _)| cell)
+        };
+        let headings = [
+            "level",
+            ">unit",
+            ">second unit",
+            ">throughput",
+            ">response",
+            ">busy",
+            ">gain",
+            ">capacity",
+            ">survives",
+            "",
+        ];
+        let mut sheet = Sheet::new(columns(headings.map(String::from)));
+        for candidate in advice.candidates.iter().filter(|at| self.is_listed(advice, at)) {
+            let Candidate { geometry, prediction, .. } = candidate;
+            let mark = match geometry {
+                _ if *geometry == advice.present.geometry => "now",
+                _ if *geometry != advice.recommended.geometry => "",
+                _ if advice.verdict == Verdict::Change => "recommended",
+                _ => "fastest",
+            };
+            sheet.row(columns([
+                geometry.level().title(),
+                format_size(geometry.stripe_unit()),
+                geometry.second_unit().map(format_size).unwrap_or_default(),
+                rate(prediction.bytes_per_second),
+                seconds(prediction.response_time),
+                percent(prediction.utilisation),
+                signed_percent(candidate.gain),
+                format_size(candidate.capacity),
+                format!("{} lost", candidate.tolerance),
+                mark.into(),
+            ]));
+        }
+        Some(sheet)
+    }
+
+    /// Of each other level, the table has room for the fastest shape only.
+    fn is_listed(&self, advice: &Advice, candidate: &Candidate) -> bool {
+        let level = candidate.geometry.level();
+        let best = match advice.recommended.geometry.level() == level {
+            true => Some(&advice.recommended),
+            false => of_level(advice, level).rev().max_by_key(|at| (at.gain * 200.0) as i64),
+        };
+        level == self.subject.geometry.level() || best == Some(candidate)
+    }
+
+    pub fn rules(&self) -> Option<Sheet> {
+        self.sound_advice().filter(|advice| advice.present.geometry.level() != Level::Raid1)?;
+        let mut sheet =
+            Sheet::new(["classic rule", ">says", ">nearest unit", ">throughput", ">gain"]);
+        for (RuleAdvice { rule, exact_unit, stripe_unit }, candidate) in &self.rules {
+            let [exact, unit] = [*exact_unit as u64, *stripe_unit].map(format_size);
+            let speed = rate(candidate.prediction.bytes_per_second);
+            sheet.row([rule.to_string(), exact, unit, speed, signed_percent(candidate.gain)]);
+        }
+        Some(sheet)
+    }
+
+    /// What the change costs, and the command that makes it if there is one.
+    pub fn how_to(&self) -> Option<(String, Option<String>)> {
+        let advice = self.sound_advice()?;
+        let reshape = advice.reshape?;
+        let command = self.command(advice);
+        let cost = match (&command, self.subject.engine) {
+            (None, _) => {
+                "No reshape leads to that level: create a new array and copy the data.".into()
+            }
+            (Some(_), _) => format!(
+                "The reshape moves {} in about {} if the array is idle, and repays itself after {} of this load.",
+                format_size(reshape.bytes),
+                seconds(reshape.seconds),
+                seconds(reshape.payback_seconds),
+            ),
+        };
+        Some((cost, command))
+    }
+
+    fn command(&self, advice: &Advice) -> Option<String> {
+        advice.reshape?;
+        command(&self.subject.geometry, &advice.recommended.geometry, self.array.as_deref())
+    }
+
+    /// Every candidate, in bytes and seconds.
+    pub fn csv(&self) -> String {
+        let mut sheet = Sheet::new([
+            "level",
+            "stripe_unit",
+            "second_unit",
+            "bytes_per_second",
+            "response_seconds",
+            "utilisation",
+            "gain",
+            "capacity",
+            "tolerance",
+        ]);
+        for Candidate { geometry, prediction, gain, capacity, tolerance } in
+            self.advice.iter().flat_map(|advice| &advice.candidates)
+        {
+            let second = geometry.second_unit().map(|unit| unit.to_string()).unwrap_or_default();
+            let shape = [geometry.level().to_string(), geometry.stripe_unit().to_string(), second];
+            let figures = [
+                prediction.bytes_per_second.round(),
+                prediction.response_time,
+                prediction.utilisation,
+                *gain,
+                *capacity as f64,
+                *tolerance as f64,
+            ];
+            sheet.row(shape.into_iter().chain(figures.map(|figure| figure.to_string())));
+        }
+        sheet.to_csv()
+    }
+
+    pub fn json(&self) -> impl Serialize {
+        #[derive(Serialize)]
+        struct Rule<'a> {
+            #[serde(flatten)]
+            advice: &'a RuleAdvice,
+            bytes_per_second: f64,
+            gain: f64,
+        }
+        let rules = self.rules.iter().map(|(advice, at)| Rule {
+            advice,
+            bytes_per_second: at.prediction.bytes_per_second,
+            gain: at.gain,
+        });
+        let mut value = match &self.advice {
+            Some(advice) => serde_json::json!(advice),
+            None => serde_json::json!(self.subject.geometry),
+        };
+        if self.advice.is_none() {
+            value["verdict"] = serde_json::json!(Verdict::TooLittleTraffic);
+            ["bytes_per_second", "recommended", "reshape"]
+                .into_iter()
+                .for_each(|key| value[key] = ().into());
+            value["candidates"] = serde_json::json!([]);
+        }
+        if let Some(advice) = self.advice.as_ref().filter(|advice| advice.reshape.is_some()) {
+            value["reshape"]["command"] = self.command(advice).into();
+        }
+        value["advice"] = self.headline().into();
+        value["reason"] = self.reason().into();
+        value["rules"] = serde_json::json!(rules.collect::<Vec<_>>());
+        value["disk"] = serde_json::json!(self.subject.disk);
+        value["workload"] = serde_json::json!(self.evidence.summary);
+        value
+    }
+
+    pub fn html(&self) -> String {
+        let mut page = Page::new(&self.headline());
+        self.reason().map(|reason| page.paragraph(&reason));
+        page.facts(&self.facts());
+        if let Some((cost, command)) = self.how_to() {
+            page.paragraph(&cost);
+            command.map(|command| page.code(&command));
+        }
+        if let (Some(advice), Some(demand)) = (self.sound_advice(), &self.evidence.demand) {
+            page.heading("Candidates");
+            page.plot(&by_unit(advice, "Predicted throughput", "MiB/s", |at| {
+                at.prediction.bytes_per_second / MIB as f64
+            }));
+            page.plot(&by_unit(advice, "Predicted response time", "ms", |at| {
+                at.prediction.response_time * 1e3
+            }));
+            self.candidates().map(|sheet| page.sheet(&sheet));
+            page.heading("If the load grows or shrinks").plot(&self.by_concurrency(advice, demand));
+            self.rules()
+                .map(|sheet| page.heading("What the classic rules would say").sheet(&sheet));
+        }
+        page.to_html()
+    }
+
+    fn by_concurrency(&self, advice: &Advice, demand: &Demand) -> Plot {
+        let mut plot = Plot::new(
+            "Predicted throughput for clients that do not think",
+            "Concurrency",
+            Scale::Log,
+            "MiB/s",
+        );
+        let mut shapes =
+            vec![("now", &advice.present), ("fastest for this load", &advice.recommended)];
+        shapes.dedup_by_key(|(_, candidate)| candidate.geometry);
+        for (name, Candidate { geometry, prediction, .. }) in shapes {
+            let point = |concurrency: u32| {
+                let demand = Demand {
+                    pace: Pace::Closed { concurrency, think_time: 0.0 },
+                    ..demand.clone()
+                };
+                let speed = self
+                    .question(&demand)
+                    .candidate(*geometry, prediction)
+                    .prediction
+                    .bytes_per_second;
+                (concurrency.into(), speed / MIB as f64)
+            };
+            plot.series(
+                &format!("{name}: {geometry}"),
+                (0..8).map(|doublings| point(1 << doublings)),
+            );
+        }
+        plot
+    }
+}
+
+fn of_level(advice: &Advice, level: Level) -> impl DoubleEndedIterator<Item = &Candidate> {
+    advice.candidates.iter().filter(move |at| at.geometry.level() == level)
+}
+
+fn by_unit(advice: &Advice, title: &str, unit: &str, value: impl Fn(&Candidate) -> f64) -> Plot {
+    let mut plot = Plot::new(title, "Stripe unit", Scale::Sizes, unit);
+    let point = |at: &Candidate| (at.geometry.stripe_unit() as f64, value(at));
+    for level in Level::ALL.into_iter().filter(|&level| of_level(advice, level).next().is_some()) {
+        plot.series(&level.title(), of_level(advice, level).map(point));
+    }
+    let now = &advice.present;
+    plot.series(&format!("now: {} {unit}", significant(value(now))), [point(now)]);
+    plot
+}

@@ -1,0 +1,230 @@
+//! Holds the predictor and the classic rules against the simulator.
+
+pub mod bench;
+mod case;
+pub mod phases;
+
+use anyhow::Result;
+use indicatif::ProgressBar;
+use serde::Serialize;
+
+pub use case::{Case, Suite};
+
+use super::advice::{described, described_array};
+use super::report::Sheet;
+use super::simulate::{self, Length, Simulation};
+use super::workload::Load;
+use crate::base::MIB;
+use crate::cache::CacheSettings;
+use crate::model::advice::{Question, units, with_unit};
+use crate::model::papers::fuzzy::RuleBase;
+use crate::raid::Geometry;
+
+/// One stripe unit of a case, in bytes a second.
+#[derive(Clone, Debug, Serialize)]
+pub struct Point {
+    pub stripe_unit: u64,
+    pub predicted: f64,
+    /// In the simulator, or on real members.
+    pub measured: f64,
+    #[serde(skip)]
+    geometry: Geometry,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Trial {
+    pub seed: u64,
+    pub case: String,
+    pub cached: bool,
+    pub points: Vec<Point>,
+    /// Who gave advice, the predictor first, and which of the points they chose.
+    pub choices: Vec<(&'static str, usize)>,
+}
+
+/// How much of the best simulated throughput one adviser's units deliver.
+#[derive(Clone, Debug, Serialize)]
+pub struct Score {
+    pub adviser: &'static str,
+    pub mean: f64,
+    pub worst: f64,
+    /// The share of the cases in which it delivers at least 90%.
+    pub within_a_tenth: f64,
+}
+
+/// The predictor's error, as a share of the simulated throughput.
+#[derive(Clone, Debug, Serialize)]
+pub struct Errors {
+    pub arrays: &'static str,
+    pub cases: usize,
+    pub points: usize,
+    pub mean: f64,
+    pub median: f64,
+    pub p95: f64,
+    pub worst: f64,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Validation {
+    /// For all cases, then for the bare and the cached ones.
+    pub errors: Vec<Errors>,
+    pub scores: Vec<Score>,
+    pub trials: Vec<Trial>,
+}
+
+impl Case {
+    fn cache(&self) -> Option<CacheSettings> {
+        self.cache_size.map(|size| CacheSettings { size, ..CacheSettings::default() })
+    }
+
+    /// What the predictor and the rules say, with nothing simulated yet.
+    fn predict(&self, fuzzy: &RuleBase) -> Result<Trial> {
+        let subject = described_array(self.geometry, self.disk.clone(), self.cache().as_ref());
+        let demand = &described(&self.workload, &subject)?;
+        let question =
+            Question { subject: &subject, demand, requests_seen: None, compare_levels: false };
+        let advice = question.advise();
+        let rules = question.classic_advice(&advice, fuzzy);
+        let rules = rules.iter().map(|(rule, candidate)| (rule.rule, candidate.geometry));
+        let chosen: Vec<_> =
+            [("stripewise advise", advice.recommended.geometry)].into_iter().chain(rules).collect();
+
+        let units = units(&self.geometry, demand).into_iter().filter(|&unit| unit <= 4 * MIB);
+        let mut shapes: Vec<_> = units.filter_map(|unit| with_unit(&self.geometry, unit)).collect();
+        let mut place = |shape: Geometry| {
+            shapes.iter().position(|&known| known == shape).unwrap_or_else(|| {
+                shapes.push(shape);
+                shapes.len() - 1
+            })
+        };
+        let choices = chosen.into_iter().map(|(adviser, shape)| (adviser, place(shape))).collect();
+        let point = |geometry: Geometry| {
+            let predicted = question.candidate(geometry, &advice.present.prediction).prediction;
+            Point {
+                stripe_unit: geometry.stripe_unit(),
+                predicted: predicted.bytes_per_second,
+                measured: 0.0,
+                geometry,
+            }
+        };
+        let points = shapes.into_iter().map(point).collect();
+        Ok(Trial {
+            seed: self.seed,
+            case: self.to_string(),
+            cached: self.cache_size.is_some(),
+            points,
+            choices,
+        })
+    }
+
+    /// Long enough to turn the write cache over four times, and for chance to average out.
+    fn simulation(&self, geometry: Geometry) -> Simulation {
+        let (load, size) = (Load::Synthetic(self.workload.clone()), self.workload.sizes.mean());
+        let least = 300.max(15 * load.concurrency().unwrap_or(1) as u64);
+        let requests = match self.cache_size {
+            None => (4096 * MIB / size).min(4000),
+            Some(_) if self.workload.read_fraction == 1.0 => (192 * MIB / size).min(4000),
+            Some(cache) => {
+                let turns = 4.0 * cache as f64 / (1.0 - self.workload.read_fraction) / size as f64;
+                (192 * MIB / size).min(4000).max(turns.min(32_000.0) as u64)
+            }
+        };
+        Simulation {
+            length: Length::Requests(requests.max(least)),
+            ..Simulation::new(geometry, self.disk.clone(), load, self.cache())
+        }
+    }
+}
+
+impl Trial {
+    /// The share of the best simulated throughput that a point delivers.
+    fn delivered(&self, point: usize) -> f64 {
+        self.points[point].measured / self.points.iter().map(|at| at.measured).fold(0.0, f64::max)
+    }
+}
+
+fn mean(values: &[f64]) -> f64 {
+    values.iter().sum::<f64>() / values.len() as f64
+}
+
+impl Validation {
+    /// Simulates every candidate unit of every case.
+    pub fn run(cases: &[Case], progress: &ProgressBar) -> Result<Self> {
+        let fuzzy = RuleBase::default();
+        let mut trials: Vec<Trial> =
+            cases.iter().map(|case| case.predict(&fuzzy)).collect::<Result<_>>()?;
+        let simulations = cases.iter().zip(&trials).flat_map(|(case, trial)| {
+            trial.points.iter().map(|point| case.simulation(point.geometry))
+        });
+        let outcomes = simulate::run_all(&simulations.collect::<Vec<_>>(), progress)?;
+        for (point, outcome) in trials.iter_mut().flat_map(|trial| &mut trial.points).zip(outcomes)
+        {
+            point.measured = outcome.measurement.bytes_per_second;
+        }
+        Ok(Self::of(trials))
+    }
+
+    pub fn of(trials: Vec<Trial>) -> Self {
+        let kinds = [("all", None), ("bare", Some(false)), ("with cache", Some(true))];
+        let errors =
+            kinds.into_iter().filter_map(|(name, cached)| errors(name, &trials, cached)).collect();
+        let advisers = trials.first().into_iter().flat_map(|trial| &trial.choices);
+        let scores = advisers.map(|&(adviser, _)| score(adviser, &trials)).collect();
+        Self { errors, scores, trials }
+    }
+
+    pub fn sheets(&self) -> [Sheet; 2] {
+        let percent = |share: f64| format!("{:.1}%", share * 100.0);
+        let mut errors = Sheet::new([
+            "throughput error",
+            ">cases",
+            ">predictions",
+            ">mean",
+            ">median",
+            ">95th percentile",
+            ">worst",
+        ]);
+        for Errors { arrays, cases, points, mean, median, p95, worst } in &self.errors {
+            let counts = [arrays.to_string(), cases.to_string(), points.to_string()];
+            errors.row(counts.into_iter().chain([*mean, *median, *p95, *worst].map(percent)));
+        }
+        let mut scores = Sheet::new([
+            "share of the best throughput",
+            ">mean",
+            ">worst",
+            ">cases at 90% or more",
+        ]);
+        for Score { adviser, mean, worst, within_a_tenth } in &self.scores {
+            scores.row(
+                [adviser.to_string()]
+                    .into_iter()
+                    .chain([*mean, *worst, *within_a_tenth].map(percent)),
+            );
+        }
+        [errors, scores]
+    }
+}
+
+fn errors(arrays: &'static str, trials: &[Trial], cached: Option<bool>) -> Option<Errors> {
+    let trials = trials.iter().filter(|trial| cached.is_none_or(|cached| trial.cached == cached));
+    let points = trials.clone().flat_map(|trial| &trial.points);
+    let mut errors: Vec<f64> = points.map(|at| (at.predicted / at.measured - 1.0).abs()).collect();
+    errors.sort_by(f64::total_cmp);
+    let (worst, points) = (*errors.last()?, errors.len());
+    let [median, p95] = [50, 95].map(|percent| errors[points * percent / 100]);
+    Some(Errors { arrays, cases: trials.count(), points, mean: mean(&errors), median, p95, worst })
+}
+
+fn score(adviser: &'static str, trials: &[Trial]) -> Score {
+    let of_trial = |trial: &Trial| {
+        let (_, point) = trial.choices.iter().find(|(name, _)| *name == adviser)?;
+        Some(trial.delivered(*point))
+    };
+    let shares: Vec<f64> = trials.iter().filter_map(of_trial).collect();
+    let good = shares.iter().filter(|&&share| share >= 0.9).count();
+    Score {
+        adviser,
+        mean: mean(&shares),
+        worst: shares.iter().copied().fold(1.0, f64::min),
+        within_a_tenth: good as f64 / shares.len() as f64,
+    }
+}

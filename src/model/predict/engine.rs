@@ -1,0 +1,331 @@
+//! The predictor's view of the production engine: its cache, its logs and its checksum table.
+//!
+//! Clients wait for reads that miss, for direct writes and for the data log. Everything else is
+//! destaged behind them. This sorts a load's requests into those paths, for `system` to solve.
+
+use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
+
+use super::destage::Backlog;
+use super::device::{Device, Zone};
+use super::fit::FIT;
+use super::log::{BLOCK, Replicas};
+use super::network::OVERLOAD;
+use super::planned::Builder;
+use super::stage::Stage;
+use super::system::System;
+use super::{Prediction, sample};
+use crate::base::{BLOCK64, GIB, KIB, MIB};
+use crate::model::demand::{Class, Pace};
+use crate::model::disk::Direction::{Read, Write};
+use crate::model::disk::Disk;
+use crate::model::reuse::ReuseCurve;
+use crate::raid::{Geometry, Spread};
+
+/// The addresses that one page of the checksum table covers.
+pub(super) const REGION: f64 = 960.0 * BLOCK;
+const SHORTEST_DIRECT: u64 = 32 * KIB;
+const LONGEST_BAND: u64 = 32 * MIB;
+const SHORTEST_FRAGMENT: u64 = 16 * KIB;
+/// What a read that waits for no member takes, in seconds, and the bytes that it moves in one.
+const HIT_TIME: f64 = 1e-5;
+const MEMORY_RATE: f64 = 1e10;
+
+/// The engine's settings, as far as they affect speed.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Engine {
+    pub cache_size: u64,
+    pub low_water: f64,
+    /// In seconds.
+    pub max_age: f64,
+    pub write_back: bool,
+    pub direct_writes: bool,
+    /// Every write is flushed before it is acknowledged.
+    pub always_sync: bool,
+    pub read_ahead: bool,
+    pub checksums: bool,
+    pub table_cache: u64,
+    /// The data log is on devices of its own, which are taken to be SATA SSDs.
+    pub journal: bool,
+}
+
+impl Default for Engine {
+    fn default() -> Self {
+        Self {
+            cache_size: 256 * MIB,
+            low_water: 0.4,
+            max_age: 30.0,
+            write_back: true,
+            direct_writes: true,
+            always_sync: false,
+            read_ahead: true,
+            checksums: true,
+            table_cache: 32 * MIB,
+            journal: false,
+        }
+    }
+}
+
+/// A load's requests, sorted by the path that they take.
+struct Paths<'a> {
+    engine: &'a Engine,
+    front: Builder<'a>,
+    back: Builder<'a>,
+    backlog: Backlog,
+    reuse: ReuseCurve,
+    /// For each client request: the writes that put a record in the data log, those of them that
+    /// wait for it, and their bytes.
+    records: f64,
+    records_waited: f64,
+    logged_bytes: f64,
+    /// Seconds for each client request.
+    in_memory: f64,
+}
+
+impl Engine {
+    /// The data that the cache holds, less its bookkeeping.
+    pub(super) fn room(&self) -> f64 {
+        self.cache_size as f64 * 0.95
+    }
+
+    pub(super) fn usual_log(member_size: f64) -> f64 {
+        (member_size / 8.0).min((member_size / 200.0).clamp((256 * MIB) as f64, (2 * GIB) as f64))
+    }
+
+    pub(super) fn predict<'a>(&'a self, front: Builder<'a>) -> Prediction {
+        let (geometry, demand) = (front.geometry, front.demand);
+        let capacity = geometry.capacity(front.device.size as u64).max(1);
+        let span = demand.span.unwrap_or(capacity).clamp(1, capacity) as f64;
+        let members = geometry.members() as f64;
+        let replicas =
+            |spread: Spread| Replicas { members, copies: spread.places(0).count() as f64 };
+        let covered = self.table_cache as f64 / BLOCK * REGION;
+        let backlog = Backlog {
+            stages: Vec::new(),
+            pieces: 0.0,
+            bytes: 0.0,
+            parity_bytes: 0.0,
+            direct: 0.0,
+            direct_bytes: 0.0,
+            table_misses: if self.checksums { (1.0 - covered / span).max(0.0) } else { 0.0 },
+            span,
+            logs: replicas(Spread::for_logs(*geometry)),
+            table: replicas(Spread::for_table(*geometry)),
+            band: if geometry.has_parity() { geometry.band() as f64 } else { 0.0 },
+        };
+        let reuse = demand.reuse.clone().unwrap_or_else(|| ReuseCurve::of_areas(&[(1.0, span)]));
+        let back = front.another();
+        let mut paths = Paths {
+            engine: self,
+            front,
+            back,
+            backlog,
+            reuse,
+            records: 0.0,
+            records_waited: 0.0,
+            logged_bytes: 0.0,
+            in_memory: 1e-9,
+        };
+        for class in &demand.classes {
+            let size = class.size.next_multiple_of(BLOCK64);
+            let class =
+                Class { size, alignment: class.alignment.next_multiple_of(BLOCK64), ..*class };
+            if class.write { paths.add_writes(&class) } else { paths.add_reads(&class) }
+        }
+        paths.solve()
+    }
+}
+
+impl Paths<'_> {
+    /// The share of a class's requests that are the first of their run to enter a region.
+    fn new_regions(&self, size: u64) -> f64 {
+        (1.0 - self.front.demand.sequential + size as f64 / REGION).min(1.0)
+    }
+
+    fn add_table_reads(&mut self, weight: f64) {
+        let (copies, weight) = (self.backlog.table.copies, weight * self.backlog.table_misses);
+        if weight > 0.0 {
+            self.front.stages.push(Stage::even(
+                &self.front.device,
+                Read,
+                Zone::Table,
+                weight,
+                copies,
+                BLOCK,
+            ));
+        }
+    }
+
+    fn add_reads(&mut self, class: &Class) {
+        let (demand, size) = (self.front.demand, class.size as f64);
+        let misses = class.share * (1.0 - self.reuse.hit_rate(self.engine.room()));
+        self.add_table_reads(misses * self.new_regions(class.size));
+        // Read-ahead starts with a run's third request, and fetches more at a time as it goes on.
+        let run = demand.run_length();
+        let ahead =
+            if self.engine.read_ahead { ((run - FIT.ahead_start) / run).max(0.0) } else { 0.0 };
+        self.front.add_class(class, misses * (1.0 - ahead));
+        self.in_memory += (class.share - misses * (1.0 - ahead)) * (HIT_TIME + size / MEMORY_RATE);
+        if ahead > 0.0 {
+            let budget =
+                (self.engine.cache_size / 2).min(64 * MIB) as f64 / (2.0 * demand.streams + 2.0);
+            let depth = (FIT.ahead_depth * run * size)
+                .max(2.0 * size)
+                .min(budget)
+                .clamp(4.0 * BLOCK, (16 * MIB) as f64);
+            let step = 1 << (depth as u64).min(2 * MIB).ilog2();
+            let fetches = misses * (ahead * size + FIT.ahead_waste * depth / run) / step as f64;
+            let first = self.front.stages.len();
+            self.front.add_class(&Class { size: step, alignment: step, ..*class }, fetches);
+            let overlap = 1.0 + FIT.ahead_overlap * depth / step as f64;
+            self.front.stages[first..].iter_mut().for_each(|stage| stage.waited /= overlap);
+        }
+    }
+
+    fn add_writes(&mut self, class: &Class) {
+        let (geometry, demand, engine) = (self.front.geometry, self.front.demand, self.engine);
+        let band = geometry.band();
+        let may_go_direct = engine.direct_writes
+            && !engine.always_sync
+            && band <= LONGEST_BAND
+            && class.size >= SHORTEST_FRAGMENT;
+        let in_flight = match demand.pace {
+            Pace::Closed { concurrency, .. } => f64::from(concurrency) / demand.streams,
+            Pace::Open { .. } => 1.0,
+        };
+        // The requests that one stream has in flight are merged into whole bands.
+        let merges = may_go_direct
+            && demand.sequential > 0.75
+            && in_flight >= 2.0
+            && in_flight * class.size as f64 >= band as f64;
+        if merges && geometry.has_parity() {
+            let size = class.size.next_multiple_of(band);
+            let (first, sharing) = (self.front.stages.len(), size as f64 / class.size as f64);
+            for (share, range) in
+                sample::requests(geometry, &Class { size, alignment: band, ..*class })
+            {
+                self.add_direct(range, class.share * share / sharing);
+            }
+            return self.front.stages[first..].iter_mut().for_each(|stage| stage.waited *= sharing);
+        }
+
+        let mut logged = 0.0;
+        let kept = 1.0
+            - if engine.write_back {
+                self.reuse.hit_rate(engine.low_water * engine.room()).min(0.99)
+            } else {
+                0.0
+            };
+        let run = if engine.write_back { demand.run_length() } else { 1.0 };
+        for (share, range) in sample::requests(geometry, class) {
+            let weight = class.share * share;
+            let body = range.start.next_multiple_of(band)..range.end / band * band;
+            let is_direct = may_go_direct && body.end >= body.start + SHORTEST_DIRECT;
+            let parts = if is_direct {
+                [range.start..body.start, body.end..range.end]
+            } else {
+                [range, 0..0]
+            };
+            if is_direct {
+                self.add_direct(body, weight);
+            }
+            let bytes: u64 = parts.iter().map(|part| part.end - part.start).sum();
+            if bytes > 0 {
+                logged += weight * bytes as f64;
+                self.records += if is_direct { 0.0 } else { weight };
+                self.records_waited += weight * if is_direct { FIT.beside_direct } else { 1.0 };
+            }
+            for part in parts.into_iter().filter(|part| !part.is_empty() && run < 2.0) {
+                self.add_destaged(part, weight * kept);
+            }
+        }
+        self.logged_bytes += logged;
+        if run >= 2.0 && logged > 0.0 {
+            // What a run logs is destaged together: whole bands, if the rest went direct.
+            let is_whole = logged > 0.99 * class.share * class.size as f64;
+            let together = (run * class.size as f64)
+                .min(engine.low_water * engine.room() / demand.streams * FIT.run_kept)
+                .min(MIB as f64 * 4.0);
+            let joined = Class {
+                size: (together as u64).max(class.size).next_multiple_of(BLOCK64),
+                ..*class
+            };
+            let piece =
+                if is_whole { joined } else { Class { size: band, alignment: band, ..*class } };
+            for (share, range) in sample::requests(geometry, &piece) {
+                self.add_destaged(range, share * kept * logged / piece.size as f64);
+            }
+        }
+    }
+
+    fn add_direct(&mut self, range: Range<u64>, weight: f64) {
+        let size = range.end - range.start;
+        let fresh = weight * self.new_regions(size);
+        self.add_table_reads(fresh);
+        self.front.add_request(true, range, weight);
+        self.records += weight;
+        // Without redundancy the record is flushed first. Otherwise it is written alongside.
+        self.records_waited +=
+            weight * if self.front.geometry.tolerance() == 0 { 1.0 } else { FIT.record_alongside };
+        let backlog = &mut self.backlog;
+        backlog.direct_bytes = (backlog.direct_bytes * backlog.direct + fresh * size as f64)
+            / (backlog.direct + fresh).max(1e-12);
+        backlog.direct += fresh;
+    }
+
+    fn add_destaged(&mut self, range: Range<u64>, weight: f64) {
+        let (geometry, bytes) = (self.back.geometry, (range.end - range.start) as f64);
+        if !self.engine.write_back {
+            self.front.add_request(true, range, weight);
+            self.records += weight;
+            return self.records_waited += weight;
+        }
+        let written = self.back.add_request(true, range, weight);
+        self.backlog.pieces += weight;
+        self.backlog.bytes += weight * bytes;
+        self.backlog.parity_bytes +=
+            if geometry.has_parity() { weight * (written - bytes) } else { 0.0 };
+    }
+
+    fn solve(mut self) -> Prediction {
+        let (geometry, demand) = (self.front.geometry, self.front.demand);
+        self.backlog.stages = std::mem::take(&mut self.back.stages);
+        let Self { engine, backlog, records, records_waited, logged_bytes, in_memory, .. } = self;
+        let network = self.front.finish();
+        let marks =
+            if geometry.tolerance() > 0 { backlog.direct * (1.0 - demand.sequential) } else { 0.0 };
+        let flushes = engine.always_sync || (geometry.tolerance() == 0 && backlog.direct > 0.0);
+        let system = System {
+            engine,
+            demand,
+            backlog,
+            network,
+            records,
+            records_waited,
+            logged_bytes,
+            in_memory,
+            marks,
+            flushes,
+        };
+        let offered = system.solve(demand.pace);
+        match demand.pace {
+            Pace::Open { .. } if !offered.keeps_up => system.solve(OVERLOAD),
+            _ => offered,
+        }
+    }
+}
+
+/// The bytes of the export that a reshape of an idle array moves in a second. It reads a step of
+/// the old shape, writes it in the new, and records its progress.
+pub fn reshape_rate(disk: &Disk, from: &Geometry, to: &Geometry) -> f64 {
+    const STEP_BYTES: u64 = 16 * MIB;
+    const WINDOWS: f64 = 4.0;
+    let device = Device::new(disk, u64::MAX);
+    let depth = |geometry: &Geometry| {
+        geometry.depth_below(64 * GIB) as f64 / (64 * GIB / STEP_BYTES) as f64
+    };
+    let transfers = device.transfer(Read, depth(from)) + device.transfer(Write, depth(to));
+    let visits = if device.rotating { 2.0 * WINDOWS + 3.0 } else { 4.0 };
+    STEP_BYTES as f64 / (transfers + visits * device.positioning(Write, 1.0) + 3.0 * device.flush)
+}

@@ -1,0 +1,302 @@
+//! The members as one fork-join centre, solved for a closed or an open load.
+//!
+//! Three figures describe a request: its time on idle members, `alone`; the mean `demand` that it
+//! puts on one member; and `crowding`, which scales its wait. As in Simitci and Reed's M/G/1
+//! model, it takes `alone + crowding * U / (1 - U)` at utilisation U. As in mean value analysis,
+//! an arriving request meets only the utilisation that the *other* clients cause.
+
+use super::device::{Device, Zone};
+use super::fit::FIT;
+use super::stage::{After, Stage};
+use crate::model::demand::Pace;
+use crate::model::disk::Direction;
+use crate::model::papers::simitci::Scaling;
+
+#[derive(Clone, Debug)]
+pub(super) struct Network {
+    pub device: Device,
+    pub members: f64,
+    /// The busiest member's demand over the mean.
+    pub imbalance: f64,
+    /// How many members a read may choose among.
+    pub copies: f64,
+    /// The share of the arms' moves that are for writes, which bring copies together again.
+    pub write_share: f64,
+    pub stages: Vec<Stage>,
+    /// The chance that no other stream has moved an arm since a run last used it.
+    pub run_undisturbed: f64,
+}
+
+/// How the members are doing, which in turn changes what a request costs.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Conditions {
+    pub utilisation: f64,
+    /// Visits that wait at one member.
+    pub waiting: f64,
+    /// Requests a second from the other clients.
+    pub rate: f64,
+}
+
+/// Seconds for each client request.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Costs {
+    pub alone: f64,
+    pub demand: f64,
+    pub crowding: f64,
+    /// What `crowding` gains when arrivals are independent of completions.
+    pub open_crowding: f64,
+    /// The mean time of one visit, and the stages weighted by how much longer they wait than one.
+    pub visit: f64,
+    pub visits: f64,
+    pub waits: f64,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Flow {
+    /// Requests a second.
+    pub rate: f64,
+    pub response_time: f64,
+    pub utilisation: f64,
+    pub keeps_up: bool,
+}
+
+/// The fixed point is found in this many rounds, each going this share of the way.
+pub(super) const ROUNDS: usize = 12;
+pub(super) const STEP: f64 = 0.6;
+
+/// Clients enough to stand for an open load that the array cannot keep up with.
+pub(super) const OVERLOAD: Pace = Pace::Closed { concurrency: 256, think_time: 0.0 };
+
+/// How far the slowest of `count` uniform times lies above their mean, in standard deviations.
+fn excess(count: f64) -> f64 {
+    3f64.sqrt() * (Scaling::Uniform.slowest_of(count) - 1.0)
+}
+
+impl Conditions {
+    /// Moves part of the way to the conditions that a flow causes.
+    pub fn approach(&mut self, pace: Pace, costs: &Costs, flow: &Flow) {
+        let others = match pace {
+            Pace::Closed { concurrency, .. } => 1.0 - 1.0 / f64::from(concurrency.max(1)),
+            Pace::Open { .. } => 1.0,
+        };
+        let waiting = flow.utilisation * costs.wait(flow) / costs.visit.max(1e-12);
+        self.utilisation += STEP * (others * flow.utilisation.min(1.0) - self.utilisation);
+        self.rate += STEP * (others * flow.rate - self.rate);
+        self.waiting += STEP * (waiting - self.waiting);
+    }
+}
+
+impl Costs {
+    /// The mean wait of one visit.
+    pub fn wait(&self, flow: &Flow) -> f64 {
+        (flow.response_time - self.alone).max(0.0) / self.waits.max(1e-12)
+    }
+
+    pub fn flow(&self, pace: Pace) -> Flow {
+        let Self { alone, demand, .. } = *self;
+        let (rate, response_time, keeps_up) = match pace {
+            Pace::Open { rate } if rate * demand < 0.99 => {
+                let busy = rate * demand;
+                (rate, alone + (self.crowding + self.open_crowding) * busy / (1.0 - busy), true)
+            }
+            Pace::Open { .. } => return self.flow(OVERLOAD),
+            Pace::Closed { concurrency, think_time } => {
+                let clients = f64::from(concurrency.max(1));
+                let independent = think_time / (think_time + alone);
+                let crowding = self.crowding
+                    + self.open_crowding
+                        * (FIT.closed_arrivals + (1.0 - FIT.closed_arrivals) * independent);
+                // With U = others / (cycle - demand), the cycle is the root of a quadratic.
+                let (others, slack) =
+                    ((clients - 1.0) * demand, (alone + think_time - demand).max(0.0));
+                let root = ((others - slack).powi(2) + 4.0 * crowding * others).sqrt();
+                let cycle = demand + (others + slack + root) / 2.0;
+                (clients / cycle, cycle - think_time, false)
+            }
+        };
+        Flow { rate, response_time, utilisation: rate * demand, keeps_up }
+    }
+}
+
+impl Network {
+    /// Finds the conditions under which the load brings about those same conditions.
+    pub fn solve(&self, pace: Pace) -> Flow {
+        let mut conditions = Conditions::default();
+        for _ in 0..ROUNDS {
+            let costs = self.costs(&conditions);
+            conditions.approach(pace, &costs, &costs.flow(pace));
+        }
+        self.costs(&conditions).flow(pace)
+    }
+
+    pub fn costs(&self, conditions: &Conditions) -> Costs {
+        let (mut alone, mut work, mut visits, mut waits) = (0.0, 0.0, 0.0, 0.0);
+        let (mut uneven, mut together, mut variance, mut variance_waits) = (0.0, 0.0, 0.0, 0.0);
+        let (mut stages, detours) = (0.0, self.detours());
+        let read_rate = self.read_rate(conditions);
+        for stage in &self.stages {
+            let times = match self.device.rotating {
+                true => self.on_platters(stage, conditions, detours[stage.zone as usize]),
+                false => self.on_flash(stage, read_rate),
+            };
+            let (weight, share) = (stage.weight, stage.width / self.members);
+            let mean = times.work / self.members;
+            let choice =
+                if self.has_choice(stage) { self.copies.powf(-FIT.copy_choice) } else { 1.0 };
+            stages += stage.waited;
+            alone += stage.waited * times.slowest;
+            work += weight * times.work;
+            visits += weight * stage.width;
+            // Neighbouring members get the same requests, so their queues rise and fall together
+            // and the longest of them is only a little longer than one.
+            let longest = 1.0
+                + FIT.longest_queue
+                    * (1.0 - stage.width.powf(-FIT.longest_onset))
+                    * (1.0 - FIT.wide_relief * share);
+            let convoy = if matches!(stage.follows, Some((After::OwnReads, _))) {
+                FIT.revisit_wait
+            } else {
+                1.0
+            };
+            waits += stage.waited * longest * choice * convoy;
+            variance_waits += stage.waited * (1.0 + FIT.longest_drift * stage.width.ln()) * choice;
+            uneven += weight * (times.work_squares / self.members - mean * mean).max(0.0);
+            together += weight * mean * mean;
+            variance += weight * share * times.variance;
+        }
+        let demand = (work / self.members).max(1e-15);
+        Costs {
+            alone,
+            demand: demand * self.imbalance,
+            crowding: (uneven * waits + variance * variance_waits) / (2.0 * demand),
+            open_crowding: together * stages / (2.0 * demand),
+            visit: work / visits.max(1e-12),
+            visits,
+            waits,
+        }
+    }
+
+    /// For each zone, how much longer than a seek among the data it takes to get there.
+    fn detours(&self) -> [f64; 3] {
+        const ZONES: [Zone; 3] = [Zone::Log, Zone::Data, Zone::Table];
+        let mut visits = [0.0, 1e-12, 0.0];
+        self.stages
+            .iter()
+            .for_each(|stage| visits[stage.zone as usize] += stage.weight * stage.width);
+        let device = &self.device;
+        ZONES.map(|to| {
+            // A visit to the log that follows another is accounted for as undisturbed.
+            let from = ZONES.into_iter().filter(|&from| (from, to) != (Zone::Log, Zone::Log));
+            let seeks: f64 = from
+                .clone()
+                .map(|from| visits[from as usize] * device.seek_between(from, to))
+                .sum();
+            seeks / from.map(|from| visits[from as usize]).sum::<f64>()
+                - device.seek_between(Zone::Data, Zone::Data)
+        })
+    }
+
+    /// The mean time of one stage, queueing included.
+    pub fn time_of(&self, stage: &Stage, conditions: &Conditions, wait: f64) -> f64 {
+        let times = match self.device.rotating {
+            true => self.on_platters(stage, conditions, self.detours()[stage.zone as usize]),
+            false => self.on_flash(stage, self.read_rate(conditions)),
+        };
+        times.slowest + wait
+    }
+
+    fn on_platters(&self, stage: &Stage, conditions: &Conditions, detour: f64) -> Times {
+        let Conditions { utilisation: busy, waiting, .. } = *conditions;
+        let device = &self.device;
+        let mut positioning = device.positioning(stage.direction, 1.0 + FIT.queue_choice * waiting);
+        positioning += detour * positioning / device.positioning(stage.direction, 1.0);
+        if self.has_choice(stage) {
+            // Between equal queues the nearer arm wins, so each copy comes to serve a part.
+            let parts = 1.0
+                + (self.copies - 1.0)
+                    * FIT.nearer_arm
+                    * (1.0 - FIT.nearer_arm_busy * busy)
+                    * (1.0 - FIT.arms_rejoin * self.write_share);
+            let saved = device.seek(device.span / 3.0) - device.seek(device.span / 3.0 / parts);
+            positioning -= saved * positioning / device.positioning(stage.direction, 1.0);
+        }
+        // Members that served the same request last have their arms in the same place.
+        let alike = (1.0 - stage.width / self.members).powf(FIT.arms_alike) * (1.0 - busy)
+            + busy * FIT.arms_busy;
+        let seek_spread =
+            FIT.seek_spread * alike * device.seek_deviation * excess(stage.contenders);
+        let mut work = stage.width * positioning + stage.time;
+        let mut slowest = positioning + stage.longest + stage.rotation_spread.hypot(seek_spread);
+        if let Some((after, undisturbed)) = stage.follows {
+            let calm = match after {
+                After::OwnReads => {
+                    (1.0 - busy).powf(FIT.revisit)
+                        + FIT.revisit_reordered * busy * f64::from(device.queue_depth > 1.0)
+                            / stage.width
+                }
+                After::Run => self.run_undisturbed,
+                After::Frame(chance) => chance,
+            };
+            // One disturbed member is enough to hold up the stage.
+            let all_calm = calm.min(1.0).powf(stage.width.powf(FIT.all_calm));
+            work += calm.min(1.0) * (undisturbed.work - work);
+            slowest += all_calm * (undisturbed.slowest - slowest);
+        }
+        let positioning = (work - stage.time) / stage.width;
+        let rotation =
+            device.revolution.powi(2) / 12.0 * if device.synchronized { FIT.in_step } else { 1.0 };
+        let shrunk = (positioning / device.positioning(stage.direction, 1.0)).powi(2);
+        Times {
+            slowest,
+            work,
+            work_squares: stage.time_squares
+                + positioning * (2.0 * stage.time + stage.width * positioning),
+            variance: shrunk
+                * (rotation
+                    + device.seek_deviation.powi(2)
+                        * (1.0 - FIT.common_seek * stage.width / self.members)),
+        }
+    }
+
+    /// The reads a second that other clients send to one member.
+    fn read_rate(&self, conditions: &Conditions) -> f64 {
+        let reads = self.stages.iter().filter(|stage| stage.direction == Direction::Read);
+        conditions.rate * reads.map(|stage| stage.weight * stage.width).sum::<f64>() / self.members
+    }
+
+    fn has_choice(&self, stage: &Stage) -> bool {
+        self.copies > 1.0 && (stage.direction, stage.zone) == (Direction::Read, Zone::Data)
+    }
+
+    /// Latencies overlap up to the number of lanes, and transfers take turns on one link.
+    /// Whichever of the two is scarcer acts as the queue.
+    fn on_flash(&self, stage: &Stage, read_rate: f64) -> Times {
+        let mut latency = self.device.positioning(stage.direction, 1.0);
+        let lanes = stage.accesses * latency / self.device.lanes;
+        // The link is taken in order, so a quick write waits out a slower read just before it.
+        let lead = self.device.positioning(Direction::Read, 1.0) - latency;
+        if lead > 0.0 && read_rate > 0.0 {
+            let rate = read_rate * stage.width.powf(FIT.flash_neighbours);
+            latency += lead - (1.0 - (-rate * lead).exp()) / rate;
+        }
+        let work = stage.time.max(lanes);
+        let rounds = (lanes / stage.width - stage.longest).max(0.0)
+            * f64::from(stage.accesses > stage.width * self.device.lanes);
+        Times {
+            slowest: latency + stage.longest + rounds,
+            work,
+            work_squares: stage.time_squares * (work / stage.time).powi(2),
+            variance: 0.0,
+        }
+    }
+}
+
+/// One stage under given conditions.
+struct Times {
+    slowest: f64,
+    /// The sum over its visits of their mean times, and of the squares of those.
+    work: f64,
+    work_squares: f64,
+    /// Of one visit's time, apart from what all of them share.
+    variance: f64,
+}
