@@ -16,6 +16,7 @@ use crate::base::{BLOCK, BLOCK64};
 use crate::format::{HEAD, Standing};
 use crate::journal::{Copies, Gone, Medium, Pending};
 use crate::member::Member;
+use crate::raid::SlotSet;
 
 pub struct JournalCopy {
     members: Rc<Members>,
@@ -40,6 +41,10 @@ impl JournalCopy {
 impl Medium for JournalCopy {
     fn blocks(&self) -> u64 {
         self.replicas.blocks()
+    }
+
+    fn slots(&self, block: u64) -> SlotSet {
+        self.replicas.slots(block)
     }
 
     fn write(&self, blocks: Vec<(u64, Bytes)>) -> Pending<'_, Result<(), Gone>> {

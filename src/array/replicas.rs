@@ -12,7 +12,7 @@ use super::members::Members;
 use crate::base::{BLOCK, BLOCK64};
 use crate::format::{ArrayRecord, CHUNK, CHUNK_BLOCKS, HEAD, MAX_JOURNALS, Role};
 use crate::journal::{Copies, Gone, Medium, Pending};
-use crate::raid::{Place, Spread};
+use crate::raid::{Place, SlotSet, Spread};
 
 #[derive(Clone)]
 pub struct Replicas {
@@ -93,6 +93,10 @@ pub async fn read_blocks(
 impl Medium for Replicas {
     fn blocks(&self) -> u64 {
         self.blocks.end - self.blocks.start
+    }
+
+    fn slots(&self, block: u64) -> SlotSet {
+        self.places(block).iter().map(|place| place.slot).collect()
     }
 
     fn write(&self, blocks: Vec<(u64, Bytes)>) -> Pending<'_, Result<(), Gone>> {

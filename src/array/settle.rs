@@ -18,7 +18,7 @@ use super::{Array, IoError};
 use crate::base::task::{Signal, detach};
 use crate::format::page::mark;
 use crate::format::{LogState, Standing};
-use crate::raid::{SlotSet, Spans};
+use crate::raid::Spans;
 
 /// Work waits no longer than this for a settle.
 const SETTLE_INTERVAL: Duration = Duration::from_secs(5);
@@ -200,14 +200,7 @@ impl Array {
     /// Makes durable every write that has been acknowledged from the data log.
     pub async fn flush_log(&self) -> Result<(), IoError> {
         let (id, written) = (self.data_log.id(), self.data_log.written());
-        let slots: SlotSet = {
-            let record = self.members.record();
-            let holders = record
-                .seats
-                .iter()
-                .filter(|seat| seat.is_journal() == record.journal_blocks.is_some());
-            holders.filter_map(|seat| seat.role.slot()).collect()
-        };
+        let slots = self.data_log.unflushed_slots();
         self.members.flush(slots).await?;
         // What a lost journal held is safe once it is destaged, and the log then starts afresh.
         self.data_log.changed.when(|| self.data_log.id() != id || !self.log_is_lost()).await;

@@ -11,6 +11,7 @@ use std::pin::Pin;
 
 use bytes::Bytes;
 
+use crate::raid::SlotSet;
 pub use ring::{Hold, Receipt, Ring};
 pub use scan::{Reader, Scan};
 
@@ -26,6 +27,9 @@ pub struct Gone;
 /// Numbered blocks, each stored on several devices.
 pub trait Medium {
     fn blocks(&self) -> u64;
+
+    /// The slots that hold copies of a block.
+    fn slots(&self, block: u64) -> SlotSet;
 
     /// Writes single blocks to all of their copies.
     fn write(&self, blocks: Vec<(u64, Bytes)>) -> Pending<'_, Result<(), Gone>>;

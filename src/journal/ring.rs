@@ -12,7 +12,9 @@ use bytes::Bytes;
 use super::Medium;
 use crate::base::BLOCK;
 use crate::base::task::Signal;
+use crate::format::CHUNK_BLOCKS;
 use crate::format::frame::{Header, LogId, Record};
+use crate::raid::SlotSet;
 
 /// A frame takes no further record beyond this many payload blocks.
 const FULL_FRAME: usize = 256;
@@ -156,6 +158,18 @@ impl Ring {
     pub async fn until_written_to(&self, end: u64) -> bool {
         self.changed.when(|| self.written() >= end || self.is_broken()).await;
         self.written() >= end
+    }
+
+    /// The slots that hold frames which are written and not known to be flushed.
+    pub fn unflushed_slots(&self) -> SlotSet {
+        let State { medium, flushed, written, .. } = &*self.state.borrow();
+        let chunks = flushed / CHUNK_BLOCKS..if flushed < written {
+            written.div_ceil(CHUNK_BLOCKS)
+        } else {
+            0
+        };
+        let slots = chunks.map(|chunk| medium.slots(chunk * CHUNK_BLOCKS % medium.blocks()));
+        slots.fold(SlotSet::EMPTY, SlotSet::union)
     }
 
     /// Notes that the storage was flushed after the log was written up to `end`.
