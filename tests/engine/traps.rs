@@ -228,7 +228,7 @@ fn a_degraded_write_is_acknowledged_only_once_the_survivors_know_who_is_missing(
     boot(async {
         let volume = rig.open().await;
         rig.disk(0).faults().failing_writes = true;
-        rig.disk(1).faults().write_delay = Duration::from_millis(5);
+        (0..2).for_each(|index| rig.disk(index).faults().write_delay = Duration::from_millis(5));
         volume.write(0, data.clone(), false).await.unwrap();
     });
     *rig.disk(0).faults() = Default::default();
@@ -341,22 +341,42 @@ fn a_write_from_a_dead_connection_does_not_land_after_a_newer_one() {
 }
 
 #[test]
-fn a_superblock_left_unflushed_by_a_kill_is_flushed_before_its_fallback_is_overwritten() {
-    for seed in 0..800 {
-        let rig = Rig::with(
-            seed,
-            12 * MIB,
-            0,
-            &CreateOptions::new("n".repeat(255), geometry(Level::Raid0, 1, 16)),
-        );
-        // Each start changes the epochs, which the long name puts in the second sector.
-        for operations in [5 + seed % 2, 1 + seed / 2 % 2] {
-            rig.power.cut_after(operations);
+fn torn_superblocks_always_leave_one_whole_even_after_a_kill() {
+    // The long name pushes the jobs into the superblock's second sector.
+    let options = CreateOptions::new("n".repeat(255), geometry(Level::Raid0, 1, 16));
+    for seed in 0..600 {
+        let rig = Rig::with(seed, 12 * MIB, 0, &options);
+        rig.until_cut(async {
+            let volume = rig.open().await;
+            rig.power.cut_after(1 + seed % 2);
+            volume.array().scrub(Default::default()).await.unwrap();
+        });
+        if seed < 300 {
+            rig.power.cut_after(1 + seed / 2 % 2);
             rig.until_cut(async { drop(rig.open().await) });
         }
         rig.power.lose_caches();
-        assert!(rig.contents(&[], BLOCK64) == [0; BLOCK][..]);
+        assert!(boot(array::examine(&rig.without(&[]))).verdicts[0].starts);
     }
+}
+
+#[test]
+fn a_power_cut_during_a_destage_leaves_no_write_hole() {
+    at_every_cut(|operations| {
+        let mut cut = false;
+        for seed in 0..12 {
+            let (rig, new) = (Rig::seeded(seed, raid5()), noise(1, BLOCK64));
+            let old = rig.fill(STRIPE);
+            cut = rig.until_cut(async {
+                let volume = rig.open_with(&[], write_through()).await;
+                rig.power.cut_after(operations);
+                volume.write(0, new.clone(), false).await.unwrap();
+            });
+            rig.power.lose_caches();
+            assert_only_first_block_changed(&rig.contents(&[1], STRIPE), &old, &new);
+        }
+        cut
+    });
 }
 
 #[test]
