@@ -33,8 +33,9 @@ const LONGEST_BACKOFF: u32 = 1024;
 pub struct Gathering {
     /// By the address at which each starts.
     bands: RefCell<FxHashMap<u64, Rc<Band>>>,
-    recent: RefCell<VecDeque<u64>>,
-    /// Whether the latest request lay near an earlier one.
+    /// Where recent requests ended, each with how many earlier ones led up to it.
+    recent: RefCell<VecDeque<(u64, u32)>>,
+    /// Whether the latest request lay near one that lay near another. One alone may be chance.
     in_stream: Cell<bool>,
     /// Writes that are not yet acknowledged.
     pub(super) requests: Cell<usize>,
@@ -60,15 +61,20 @@ impl Gathering {
     /// Takes note of a request that is large enough to be merged.
     pub(super) fn note(&self, range: Range<u64>) {
         let mut recent = self.recent.borrow_mut();
-        let stream = recent.iter().position(|end| end.abs_diff(range.start) <= NEARBY);
-        self.in_stream.set(stream.is_some());
+        let stream = recent.iter().position(|(end, _)| end.abs_diff(range.start) <= NEARBY);
+        let length = stream.map_or(0, |at| recent[at].1.saturating_add(1));
+        self.in_stream.set(length >= 2);
         recent.remove(stream.unwrap_or(STREAMS - 1));
-        recent.push_front(range.end);
+        recent.push_front((range.end, length));
     }
 
     fn note_outcome(&self, filled: bool) {
         self.paying_off.set(filled);
-        self.misses.set(if filled { 0 } else { self.misses.get() + 1 });
+        self.misses.set(if filled { 0 } else { self.misses.get().saturating_add(1) });
+        self.back_off();
+    }
+
+    fn back_off(&self) {
         self.to_skip.set(4u32.saturating_pow(self.misses.get()).min(4 * LONGEST_BACKOFF) / 16);
     }
 }
@@ -98,6 +104,8 @@ impl Volume {
             }
         }
         let band = joinable().unwrap_or_else(|| {
+            // After misses, one band at a time finds out whether waiting pays again.
+            gathering.back_off();
             let band = Rc::new(Band::default());
             gathering.bands.borrow_mut().insert(start, band.clone());
             tokio::task::spawn_local(self.clone().write_when_whole(start, size, band.clone()));

@@ -256,3 +256,22 @@ fn direct_writes_that_need_marks_share_the_flush() {
         assert!(rig.traffic().flushes - before < 72, "{}", rig.traffic().flushes - before);
     });
 }
+
+#[test]
+fn random_writes_that_happen_to_lie_close_rarely_wait_for_company() {
+    let rig = roomy_rig();
+    (0..4).for_each(|index| rig.disk(index).faults().write_delay = Duration::from_millis(1));
+    rig.serve(&[], async |volume| {
+        let client = async |seed: u64| {
+            let (mut rng, mut waits) = (fastrand::Rng::with_seed(seed), 0);
+            for _ in 0..100 {
+                let (offset, started) = (rng.u64(..16_000) * 16 * KIB, tokio::time::Instant::now());
+                volume.write(offset, noise(seed, 16 * KIB), false).await.unwrap();
+                waits += u32::from(started.elapsed() >= Duration::from_millis(10));
+            }
+            waits
+        };
+        let waits: u32 = join_all((0..16).map(client)).await.into_iter().sum();
+        assert!(waits < 24, "{waits} of 1600 waited");
+    });
+}
