@@ -311,3 +311,14 @@ fn parity_that_a_rebuild_could_not_compute_is_made_once_the_fault_passes() {
         assert!(rig.contents(&[1, 4], MIB) == data);
     }
 }
+
+#[test]
+fn scrub_does_not_report_damage_that_a_client_has_already_rewritten() {
+    let rig = Rig::new(geometry(Level::Raid0, 2, 16));
+    rig.fill(MIB);
+    rig.rot(0, None);
+    rig.serve(&[], async |volume| {
+        volume.write(0, noise(1, BLOCK64), true).await.unwrap();
+        assert_eq!(scrub(volume).await, (0, 0, 0));
+    });
+}

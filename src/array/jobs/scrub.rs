@@ -60,6 +60,10 @@ impl Array {
 
     pub(super) async fn scrub_step(self: &Rc<Self>, most: u64) -> Result<u64, IoError> {
         let Some(scrub) = self.members.record().scrub else { return Ok(0) };
+        if scrub.job.cursor == 0 {
+            // A damaged block that a client has rewritten is damaged until it is destaged.
+            self.drain().await?;
+        }
         let Some(slice) =
             self.next_slice(scrub.job.cursor, if scrub.zero_holes { 0 } else { IN_USE }, most)
         else {
