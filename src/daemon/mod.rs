@@ -48,6 +48,9 @@ pub fn run(
 ) -> Result<()> {
     let passed = systemd::passed_sockets()?;
     let unguarded = process::guard_against_reclaim(config.lock_memory);
+    if config.lock_memory && unguarded.is_none() {
+        process::set_memory_aside(&config);
+    }
     process::raise_file_limit();
     let log_format = config.log_format;
     let log = logging::start(log_format, config.log_level)?;

@@ -5,6 +5,9 @@ use std::ptr;
 use rustix::mm::{self, MapFlags, MlockAllFlags, ProtFlags};
 use rustix::process::{self, Resource, Rlimit};
 
+use crate::base::{MIB, buffer};
+use crate::config::Config;
+
 /// Keeps memory reclaim from waiting on this process while this process waits for memory, which
 /// is how a server deadlocks with a mount on its own host. Returns a warning if it may not.
 ///
@@ -23,6 +26,20 @@ pub fn guard_against_reclaim(lock_memory: bool) -> Option<String> {
             lacking.join(" and ")
         )
     })
+}
+
+/// Claims the buffers that serving needs before any client can mount. Later, dirty pages of that
+/// mount may hold all the memory that is left, and only this process can clean them.
+pub(super) fn set_memory_aside(config: &Config) {
+    /// For batches, log frames and table pages on their way to the members.
+    const IN_FLIGHT: u64 = 16 * MIB;
+    let caches = config.arrays.iter().map(|array| array.cache.size.saturating_add(IN_FLIGHT));
+    let wanted = caches.fold(config.request_memory, u64::saturating_add);
+    // A cache that is set larger than the machine must not be what runs it out of memory.
+    // SAFETY: `sysconf` only reads a system setting.
+    let pages = unsafe { libc::sysconf(libc::_SC_PHYS_PAGES) };
+    let half = u64::try_from(pages).unwrap_or(0) * rustix::param::page_size() as u64 / 2;
+    buffer::set_aside(wanted.min(half) as usize);
 }
 
 /// Locks pages as they are first touched, so that locking adds nothing to resident memory.

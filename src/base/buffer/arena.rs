@@ -29,11 +29,14 @@ pub struct Arena {
     warm: Extents,
     /// Free whole huge pages that cost nothing until they are touched.
     cold: Extents,
+    /// Bytes that are warm or in use, and how many of them are never handed back.
+    resident: usize,
+    floor: usize,
 }
 
 impl Arena {
     const fn new() -> Self {
-        Self { warm: Extents::new(), cold: Extents::new() }
+        Self { warm: Extents::new(), cold: Extents::new(), resident: 0, floor: 0 }
     }
 
     /// The address of `len` mapped bytes. `len` is a non-zero multiple of the block size.
@@ -45,10 +48,18 @@ impl Arena {
             self.release_down_to(SPARE_WHILE_GROWING);
             let pages = len.next_multiple_of(HUGE_PAGE);
             match self.cold.take(pages) {
-                Some(address) => self.warm.add(address, pages),
+                Some(address) => {
+                    self.warm.add(address, pages);
+                    self.resident += pages;
+                }
                 None => self.cold.add(reserve(pages.max(REGION)), pages.max(REGION)),
             }
         }
+    }
+
+    /// Keeps this many bytes resident from now on, once they have been.
+    pub fn set_floor(&mut self, bytes: usize) {
+        self.floor = bytes.next_multiple_of(HUGE_PAGE);
     }
 
     pub fn give(&mut self, address: usize, len: usize) {
@@ -58,13 +69,15 @@ impl Arena {
 
     /// Hands whole free huge pages back to the kernel while more than `spare` bytes are warm.
     fn release_down_to(&mut self, spare: usize) {
-        while self.warm.bytes > spare {
+        while self.warm.bytes > spare && self.resident > self.floor {
             let found = self.warm.by_len.range((HUGE_PAGE, 0)..).rev().find(|&&(len, address)| {
                 address.next_multiple_of(HUGE_PAGE) + HUGE_PAGE <= address + len
             });
             let Some(&(len, address)) = found else { return };
             let end = (address + len) / HUGE_PAGE * HUGE_PAGE;
-            let excess = (self.warm.bytes - spare).next_multiple_of(HUGE_PAGE);
+            let excess = (self.warm.bytes - spare)
+                .next_multiple_of(HUGE_PAGE)
+                .min(self.resident - self.floor);
             let start = address.next_multiple_of(HUGE_PAGE).max(end.saturating_sub(excess));
             self.warm.remove(address, len);
             self.warm.insert(address, start - address);
@@ -78,6 +91,7 @@ impl Arena {
                     unsafe { mm::madvise(pages, end - start, advice) }.is_ok()
                 });
             self.cold.add(start, end - start);
+            self.resident -= end - start;
         }
     }
 }
@@ -158,6 +172,15 @@ mod tests {
         fastrand::Rng::with_seed(1).shuffle(&mut blocks);
         blocks.into_iter().for_each(|address| arena.give(address, BLOCK));
         assert_eq!(arena.take(4096 * BLOCK), first);
+    }
+
+    #[test]
+    fn memory_under_the_floor_is_never_given_back() {
+        let mut arena = Arena::new();
+        arena.set_floor(2 * SPARE);
+        let address = arena.take(3 * SPARE);
+        arena.give(address, 3 * SPARE);
+        assert_eq!(arena.warm.bytes, 2 * SPARE);
     }
 
     #[test]

@@ -77,6 +77,12 @@ impl AsRef<[u8]> for Buffer {
     }
 }
 
+/// Takes memory for this many bytes of buffers from the kernel now, and keeps it for good.
+pub fn set_aside(bytes: usize) {
+    arena::lock().set_floor(bytes);
+    std::hint::black_box(Buffer::zeroed(bytes));
+}
+
 /// The longest run that [`zeros`] hands out.
 pub const ZEROS_LEN: usize = 1 << 20;
 
