@@ -17,6 +17,8 @@ pub fn guard_against_reclaim(lock_memory: bool) -> Option<String> {
     if process::configure_io_flusher_behavior(true).is_err() {
         lacking.push("CAP_SYS_RESOURCE");
     }
+    // Killing it frees no dirty page of its mount, and strands them all. This takes the same right.
+    let _ = std::fs::write("/proc/self/oom_score_adj", "-1000");
     if lock_memory && !lock_all() {
         lacking.push("CAP_IPC_LOCK");
     }
@@ -34,12 +36,20 @@ pub(super) fn set_memory_aside(config: &Config) {
     /// For batches, log frames and table pages on their way to the members.
     const IN_FLIGHT: u64 = 16 * MIB;
     let caches = config.arrays.iter().map(|array| array.cache.size.saturating_add(IN_FLIGHT));
-    let wanted = caches.fold(config.request_memory, u64::saturating_add);
+    let wanted = caches.fold(request_memory(config), u64::saturating_add);
     // A cache that is set larger than the machine must not be what runs it out of memory.
+    buffer::set_aside(wanted.min(machine_memory() / 2) as usize);
+}
+
+/// The budget for requests in flight, which on a small machine must leave room for the mount.
+pub(super) fn request_memory(config: &Config) -> u64 {
+    config.request_memory.min((machine_memory() / 16).max(MIB))
+}
+
+fn machine_memory() -> u64 {
     // SAFETY: `sysconf` only reads a system setting.
     let pages = unsafe { libc::sysconf(libc::_SC_PHYS_PAGES) };
-    let half = u64::try_from(pages).unwrap_or(0) * rustix::param::page_size() as u64 / 2;
-    buffer::set_aside(wanted.min(half) as usize);
+    u64::try_from(pages).unwrap_or(0) * rustix::param::page_size() as u64
 }
 
 /// Locks pages as they are first touched, so that locking adds nothing to resident memory.

@@ -51,7 +51,7 @@ impl Server {
         let (alerts, queue) = Alerts::new();
         let server = Rc::new(Self {
             stop,
-            budget: Budget::new(config.request_memory),
+            budget: Budget::new(super::process::request_memory(&config)),
             workers: Workers::new(config.workers),
             sessions: watch::Sender::default(),
             arrays: RefCell::default(),
