@@ -40,6 +40,8 @@ struct Trial {
     /// A device has dropped out during this boot.
     dropout: Cell<bool>,
     journals: usize,
+    /// Blocks that the exception has cost, and that were then rewritten.
+    excepted: Cell<u64>,
 }
 
 impl Trial {
@@ -68,6 +70,7 @@ impl Trial {
             spare_losses,
             dropout,
             journals,
+            excepted: Cell::new(0),
         }
     }
 
@@ -209,6 +212,7 @@ impl Trial {
                     panic!("the block at {offset}: {error}, after {crash:?}")
                 }
                 _ => {
+                    self.excepted.set(self.excepted.get() + 1);
                     let data = self.history.borrow_mut().write(block.clone(), false);
                     volume.write(offset, data, true).await.unwrap();
                     self.history.borrow_mut().acknowledge(block, true);
@@ -222,7 +226,8 @@ impl Trial {
         let array = volume.array();
         while let Some(job) = array.status().job {
             let _ = array.resume_job().await;
-            assert_eq!(array.wait_job(job.id).await.unrecoverable, 0);
+            // A job that resumed at a start may have met those before they were rewritten.
+            assert!(array.wait_job(job.id).await.unrecoverable <= self.excepted.get());
         }
         let outcome = array.wait_job(array.scrub(ScrubOptions::default()).await.unwrap()).await;
         assert_eq!((outcome.error, outcome.unrecoverable), (None, 0));
