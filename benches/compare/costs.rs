@@ -129,6 +129,11 @@ pub fn scaling(settings: &Settings) -> Result<()> {
     let both = Array { cache_size: 10 * cache_size, ..large.clone() };
     let arrays = [("base", base), ("10x the array", large), ("10x array and cache", both)];
     let servers = start_all(settings, &arrays)?;
+    // A cache pays for its memory once, as it first fills.
+    for server in &servers {
+        let blocks = server.cache_size().unwrap_or(0) / (4 * KIB);
+        RandRead.load().run(server, Until::Requests(2 * blocks))?;
+    }
     let header = ["Load", "Server", "IOPS", "CPU µs a request", "Of the base", "Cores busy"];
     let mut table = Table::new(header);
     for load in wanted(settings, &[RandRead, RandWrite]) {
@@ -149,7 +154,9 @@ pub fn scaling(settings: &Settings) -> Result<()> {
         }
     }
     let (range, cache_size) = (format_size(range), format_size(cache_size));
-    let method = format!("The base has {range} written, a {cache_size} cache and one connection.");
+    let method = format!(
+        "The base has {range} written, a {cache_size} cache and one connection. Caches are filled first."
+    );
     heading("Scaling", &method);
     table.print();
     Ok(())

@@ -59,6 +59,7 @@ pub enum Until {
     Seconds(f64),
     /// Each place has been visited once.
     Covered,
+    Requests(u64),
 }
 
 pub struct Run {
@@ -113,6 +114,7 @@ impl Load {
                 set("time_based", &1);
                 set("runtime", &format!("{:.0}ms", seconds * 1e3));
             }
+            Until::Requests(count) => set("io_size", &(count * self.block)),
             Until::Covered => set("io_size", &(span / self.stride * self.block)),
         }
         fio

@@ -5,10 +5,12 @@ mod figures;
 mod fio;
 mod footprint;
 mod isal;
-mod jobs;
+
 mod kernels;
 mod process;
 mod race;
+mod rebuild;
+mod reshape;
 mod server;
 mod targets;
 
@@ -120,8 +122,8 @@ fn main() -> Result<ExitCode> {
             Section::Scaling => costs::scaling(&settings),
             Section::Memory => footprint::memory(&settings),
             Section::Idle => footprint::idle(&settings),
-            Section::Rebuild => jobs::rebuild(&settings),
-            Section::Reshape => jobs::reshape(&settings),
+            Section::Rebuild => rebuild::run(&settings),
+            Section::Reshape => reshape::run(&settings),
         };
         process::check_interrupt()?;
         if let Err(error) = outcome {

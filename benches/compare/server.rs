@@ -22,6 +22,8 @@ use crate::process::{self, Background};
 pub struct Array {
     pub level: &'static str,
     pub members: usize,
+    /// Their URIs, unless they are files.
+    pub remote: Vec<String>,
     pub member_size: u64,
     pub cache_size: u64,
     /// What is written before anything is measured.
@@ -41,6 +43,7 @@ impl Array {
         Self {
             level: "5",
             members: 5,
+            remote: Vec::new(),
             member_size,
             cache_size,
             range,
@@ -53,10 +56,14 @@ impl Array {
 
     pub fn start(&self, settings: &Settings, name: &str) -> Result<Server> {
         let folder = scratch(settings)?;
-        let members: Vec<_> = (0..self.members).map(|slot| format!("m{slot}")).collect();
+        let name_of = |slot| self.remote.get(slot).cloned().unwrap_or_else(|| format!("m{slot}"));
+        let members: Vec<String> = (0..self.members).map(name_of).collect();
         let mut create = Command::new(&settings.binary);
-        create.args(["create", "--level", self.level, "--stripe-unit", "64K", "--member-size"]);
-        create.arg(self.member_size.to_string()).args(&self.create).args(&members);
+        create.args(["create", "--level", self.level, "--stripe-unit", "64K"]);
+        if self.remote.is_empty() {
+            create.arg("--member-size").arg(self.member_size.to_string());
+        }
+        create.args(&self.create).args(&members);
         process::output(create.current_dir(&folder))?;
 
         let free_port = || TcpListener::bind("127.0.0.1:0")?.local_addr().map(|at| at.port());
@@ -123,6 +130,16 @@ impl Peer {
         server.fill(settings.range)?;
         Ok(server)
     }
+}
+
+/// A device that shares nothing with any other: memory behind nbdkit, which moves 256 KiB in a
+/// little over a millisecond, one request at a time, and cannot make up for time spent idle.
+pub fn separate_device(settings: &Settings, size: u64) -> Result<Server> {
+    let mut nbdkit = Command::new("nbdkit");
+    nbdkit.args(["--foreground", "--unix", "nbd", "--filter=noparallel", "--filter=blocksize"]);
+    nbdkit.args(["--filter=delay", "memory", &size.to_string(), "serialize=all-requests"]);
+    nbdkit.args(["maxdata=256K", "rdelay=1ms", "wdelay=1ms"]);
+    Server::start("a device", scratch(settings)?, nbdkit, None)
 }
 
 fn scratch(settings: &Settings) -> Result<TempDir> {
