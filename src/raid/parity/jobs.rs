@@ -8,6 +8,10 @@ use super::vector::{Portable, Vector};
 
 /// Work on the same range of several buffers.
 pub trait Job {
+    /// It does so little with each vector that only the order of its loads matters. The processor's
+    /// cache then does best with 128 bytes of each source at a time.
+    const ONLY_XOR: bool = false;
+
     /// Does the `V::WIDTH` bytes at `at`.
     ///
     /// # Safety
@@ -18,10 +22,14 @@ pub trait Job {
 
 /// Does the first `len` bytes, under the contract of [`Job::step`].
 #[inline(always)]
-pub unsafe fn sweep<V: Vector>(job: impl Job, len: usize) {
+pub unsafe fn sweep<V: Vector, J: Job>(job: J, len: usize) {
     let mut at = 0;
     // SAFETY: no step goes past `len`.
     unsafe {
+        while J::ONLY_XOR && 2 * V::WIDTH == 128 && at + 128 <= len {
+            job.step::<Pair<V>>(at);
+            at += 128;
+        }
         while at + 4 * V::WIDTH <= len {
             job.step::<Pair<Pair<V>>>(at);
             at += 4 * V::WIDTH;
@@ -93,6 +101,8 @@ pub struct Encode<'a, const P: bool, const Q: bool> {
 }
 
 impl<const P: bool, const Q: bool> Job for Encode<'_, P, Q> {
+    const ONLY_XOR: bool = !Q;
+
     #[inline(always)]
     unsafe fn step<V: Vector>(&self, at: usize) {
         // SAFETY: the trait's contract.

@@ -79,7 +79,7 @@ impl Kernel {
                 Instructions::Avx2 => super::x86::avx2(job, len),
                 #[cfg(target_arch = "aarch64")]
                 Instructions::Neon => super::neon::run(job, len),
-                Instructions::Portable => sweep::<Portable<16>>(job, len),
+                Instructions::Portable => sweep::<Portable<16>, _>(job, len),
             }
         }
     }

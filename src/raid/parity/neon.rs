@@ -9,7 +9,7 @@ use super::vector::Vector;
 #[target_feature(enable = "neon")]
 pub unsafe fn run(job: impl Job, len: usize) {
     // SAFETY: the caller vouches for the CPU and for `len`.
-    unsafe { sweep::<Neon>(job, len) }
+    unsafe { sweep::<Neon, _>(job, len) }
 }
 
 #[derive(Clone, Copy)]

@@ -9,25 +9,25 @@ use super::vector::Vector;
 #[target_feature(enable = "avx512f,avx512bw,gfni")]
 pub unsafe fn avx512_gfni(job: impl Job, len: usize) {
     // SAFETY: the caller vouches for the CPU and for `len`.
-    unsafe { sweep::<Avx512<true>>(job, len) }
+    unsafe { sweep::<Avx512<true>, _>(job, len) }
 }
 
 #[target_feature(enable = "avx512f,avx512bw")]
 pub unsafe fn avx512(job: impl Job, len: usize) {
     // SAFETY: the caller vouches for the CPU and for `len`.
-    unsafe { sweep::<Avx512<false>>(job, len) }
+    unsafe { sweep::<Avx512<false>, _>(job, len) }
 }
 
 #[target_feature(enable = "avx2,gfni")]
 pub unsafe fn avx2_gfni(job: impl Job, len: usize) {
     // SAFETY: the caller vouches for the CPU and for `len`.
-    unsafe { sweep::<Avx2<true>>(job, len) }
+    unsafe { sweep::<Avx2<true>, _>(job, len) }
 }
 
 #[target_feature(enable = "avx2")]
 pub unsafe fn avx2(job: impl Job, len: usize) {
     // SAFETY: the caller vouches for the CPU and for `len`.
-    unsafe { sweep::<Avx2<false>>(job, len) }
+    unsafe { sweep::<Avx2<false>, _>(job, len) }
 }
 
 #[derive(Clone, Copy)]
