@@ -118,7 +118,7 @@ impl Default for Config {
                 on_unix_sockets: true,
             },
             limits: nbd::Limits::default(),
-            request_memory: 64 * MIB,
+            request_memory: 32 * MIB,
             arrays: Vec::new(),
         }
     }
