@@ -27,7 +27,8 @@ const LONGEST_WAIT: u32 = 30;
 /// Requests this close to a recent one count as the same stream.
 const NEARBY: u64 = 4 * MIB;
 const STREAMS: usize = 16;
-const LONGEST_BACKOFF: u32 = 1024;
+/// The most fragments that pass without waiting, after waits that came to nothing.
+const LONGEST_BACKOFF: u32 = 256;
 
 #[derive(Default)]
 pub struct Gathering {
@@ -75,7 +76,7 @@ impl Gathering {
     }
 
     fn back_off(&self) {
-        self.to_skip.set(4u32.saturating_pow(self.misses.get()).min(4 * LONGEST_BACKOFF) / 16);
+        self.to_skip.set((4u32.saturating_pow(self.misses.get()) / 16).min(LONGEST_BACKOFF));
     }
 }
 
