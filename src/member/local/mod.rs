@@ -1,6 +1,7 @@
 //! Files and block devices, through io_uring or a pool of threads.
 
 mod disk;
+mod polling;
 mod request;
 mod ring;
 mod rotational;

@@ -23,6 +23,7 @@ use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use tokio::runtime;
 
+use super::polling::{Polling, Round};
 use super::request::{IOV_MAX, Request, Work};
 
 const SUBMISSION_ENTRIES: u32 = 256;
@@ -30,6 +31,8 @@ const SUBMISSION_ENTRIES: u32 = 256;
 const COMPLETION_ENTRIES: u32 = 1024;
 /// The most requests that one member has in the kernel, where a hung one could pin a thread each.
 const DEPTH: usize = 128;
+/// The most requests that one small request of a client makes at once: the copies of a log frame.
+const LONE_ROUND: usize = 4;
 /// Enough kernel workers for every member to flush at once while others hang.
 const WORKERS: u32 = 1024;
 /// The most bytes asked of one call, since an entry's length has 32 bits.
@@ -122,6 +125,7 @@ struct Ring {
     runtime: runtime::Id,
     queues: RefCell<Queues>,
     driver: Cell<Option<Waker>>,
+    polling: Polling,
     stopped: Cell<bool>,
 }
 
@@ -138,6 +142,23 @@ impl Queues {
     fn has_more_to_submit(&mut self) -> bool {
         let submission = self.uring.submission();
         !self.ready.is_empty() || !submission.is_empty() || submission.cq_overflow()
+    }
+
+    /// What the next submission is.
+    fn next_round(&self) -> Round {
+        let flushes = |flight: &Flight| matches!(flight.request.work, Work::Flush);
+        if !self.is_idle() || self.ready.len() > LONE_ROUND {
+            Round::Crowded
+        } else if self.ready.iter().any(flushes) {
+            Round::Flush
+        } else {
+            Round::Transfer
+        }
+    }
+
+    /// Whether the kernel has no request.
+    fn is_idle(&self) -> bool {
+        self.vacant.len() == self.flights.len()
     }
 
     /// Gives the kernel as many ready requests as fit, in one system call.
@@ -195,6 +216,7 @@ impl Ring {
             runtime,
             queues: RefCell::new(queues),
             driver: Cell::new(None),
+            polling: Polling::new(std::thread::available_parallelism().map_or(1, usize::from)),
             stopped: Cell::new(false),
         });
         tokio::task::spawn_local(Driver { completions, ring: ring.clone() }.run());
@@ -215,6 +237,9 @@ impl Ring {
             let Some((mut flight, result)) = self.queues.borrow_mut().next_completion() else {
                 return;
             };
+            if self.queues.borrow().is_idle() {
+                self.polling.note_idle(Instant::now());
+            }
             let Some(outcome) = flight.request.advance(result) else {
                 self.enqueue(flight);
                 continue;
@@ -243,12 +268,18 @@ impl Driver {
         loop {
             ring.reap();
             if ring.queues.borrow_mut().has_more_to_submit() {
+                ring.polling.note_submission(ring.queues.borrow().next_round(), Instant::now());
                 let submitted = ring.queues.borrow_mut().submit();
                 if let Err(error) = submitted {
                     // The kernel is short of memory or of room. The entries stay queued.
                     tracing::debug!("io_uring put off a submission: {error}");
                     tokio::time::sleep(Duration::from_millis(1)).await;
                 }
+                continue;
+            }
+            if ring.polling.is_on(Instant::now()) {
+                // The runtime looks at its sockets, and the kernel posts completions.
+                tokio::task::yield_now().await;
                 continue;
             }
             let woken = poll_fn(|context| {
@@ -275,7 +306,7 @@ impl Drop for Driver {
             ring.reap();
             let mut queues = ring.queues.borrow_mut();
             let _ = queues.submit();
-            if queues.vacant.len() == queues.flights.len() {
+            if queues.is_idle() {
                 break;
             }
             let timeout = Timespec::from(left);
