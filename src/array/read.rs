@@ -11,7 +11,7 @@ use super::io::Fetched;
 use super::locks::{Lock, clip};
 use super::table::Entries;
 use super::{Array, IoError};
-use crate::base::buffer::{ZEROS_LEN, zeros};
+use crate::base::buffer::{ZEROS_LEN, prefetch_after, zeros};
 use crate::base::pieces::Pieces;
 use crate::base::task::detach;
 use crate::base::{BLOCK, BLOCK64};
@@ -209,9 +209,12 @@ impl Checker<'_> {
                 });
                 let passes = |data: &Bytes| {
                     let addresses = (address + run.start..).step_by(BLOCK);
-                    addresses
-                        .zip(data.chunks(BLOCK))
-                        .all(|(at, block)| self.entries.get(at).accepts(block))
+                    addresses.zip(data.chunks(BLOCK)).all(|(at, block)| {
+                        if length > BLOCK {
+                            prefetch_after(block);
+                        }
+                        self.entries.get(at).accepts(block)
+                    })
                 };
                 if let Some(data) = whole.filter(passes) {
                     good.push((address + run.start, data));

@@ -22,7 +22,7 @@ use crate::base::{BLOCK64, KIB, MIB};
 /// Reads whose ends are remembered. It bounds the streams that can be followed at once.
 const REMEMBERED: usize = 512;
 const FIRST_DEPTH: u64 = 128 * KIB;
-const GREATEST_DEPTH: u64 = 16 * MIB;
+const GREATEST_DEPTH: u64 = 32 * MIB;
 const LONGEST_FETCH: u64 = 2 * MIB;
 const GREATEST_BUDGET: u64 = 64 * MIB;
 
@@ -66,6 +66,12 @@ impl Prefetch {
     pub async fn result(&self) -> Option<&Pieces> {
         self.arrived.when(|| self.result.get().is_some()).await;
         self.result.get()?.as_ref()
+    }
+
+    /// Whether all of these blocks have arrived.
+    pub fn holds(&self, blocks: &Range<u64>) -> bool {
+        let covers = self.range.start <= blocks.start && blocks.end <= self.range.end;
+        covers && self.result.get().is_some_and(Option::is_some)
     }
 
     pub fn is_current(&self) -> bool {

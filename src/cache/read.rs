@@ -67,19 +67,21 @@ impl Volume {
         keep: bool,
     ) -> Result<(Pieces, u64), IoError> {
         let (mut found, mut wanted) = (Vec::new(), Spans::default());
+        let prefetched = self.ahead.borrow_mut().claim(&blocks);
+        // A scan that read-ahead has served need not look up each block, nor count as using it.
+        let scanned = !keep && prefetched.iter().any(|prefetch| prefetch.holds(&blocks));
         {
             let (dirty, clean) = (self.dirty.borrow(), self.clean.borrow());
             let mut dirty = dirty.within(blocks.clone()).peekable();
             for address in blocks.clone().step_by(BLOCK) {
                 let newest =
                     dirty.next_if(|block| block.address == address).map(|block| block.data.clone());
-                match newest.or_else(|| clean.get(address)) {
+                match newest.or_else(|| if scanned { None } else { clean.get(address) }) {
                     Some(block) => found.push((address, block)),
                     None => wanted.push(address..address + BLOCK64),
                 }
             }
         }
-        let prefetched = self.ahead.borrow_mut().claim(&blocks);
         let _reading = Raised::by(&self.member_reads, usize::from(!wanted.is_empty()));
         for prefetch in prefetched {
             // If it failed, the client's own read finds out whether the fault lies in its part.

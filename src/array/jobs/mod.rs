@@ -30,6 +30,8 @@ use crate::format::{ArrayRecord, Job, ScrubCounts};
 
 /// The bytes of the export that a step covers, unless a rate limit calls for fewer.
 const STEP: u64 = 16 * MIB;
+/// Members idle between steps, so those of a rebuild grow to this while no client is about.
+const IDLE_STEP: u64 = 64 * MIB;
 /// While clients are busy a job rests this many times as long as it works.
 const REST_FACTOR: u32 = 3;
 const OUTCOMES_KEPT: usize = 64;
@@ -106,24 +108,26 @@ impl Array {
 
     pub(super) async fn run_jobs(self: Rc<Self>) -> Result<(), IoError> {
         let runnable = || self.current_job().filter(|(_, job)| !job.paused && !self.closing.get());
+        let mut busy = true;
         loop {
             self.members.changed.when(|| runnable().is_some() || self.alive().is_err()).await;
             self.alive()?;
             let turn = self.jobs.turn.lock().await;
             let Some((kind, job)) = runnable() else { continue };
             let (started, requests) = (Instant::now(), self.jobs.client_requests.get());
+            let step = if kind == JobKind::Rebuild && !busy { IDLE_STEP } else { STEP };
             let size = self
                 .jobs
                 .rate
                 .get()
-                .map_or(STEP, |rate| (rate / 8).clamp(64 * KIB, STEP) / BLOCK64 * BLOCK64);
+                .map_or(step, |rate| (rate / 8).clamp(64 * KIB, step) / BLOCK64 * BLOCK64);
             let bytes = match kind {
                 JobKind::Rebuild => self.rebuild_step(job, size).await?,
                 JobKind::Reshape => self.reshape_step(size).await?,
                 JobKind::Scrub => self.scrub_step(size).await?,
             };
             drop(turn);
-            let busy = self.jobs.client_requests.get() != requests;
+            busy = self.jobs.client_requests.get() != requests;
             let rest = if busy {
                 (started.elapsed() * REST_FACTOR).min(Duration::from_secs(2))
             } else {

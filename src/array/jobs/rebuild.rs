@@ -17,6 +17,7 @@ use crate::array::map::IN_USE;
 use crate::array::survey::Window;
 use crate::array::{Array, IoError};
 use crate::base::BLOCK64;
+use crate::base::buffer::prefetch_after;
 use crate::format::page::mark;
 use crate::format::{Job, ScrubCounts, Seat, Standing};
 use crate::raid::{SlotSet, Spans, Stripe};
@@ -110,7 +111,9 @@ impl Array {
         let fetched = self.fetch_window(&window, &entries, sources, wanted).await;
         let (mut writes, mut unknown) = (Writes::new(), Vec::new());
         for column in window.columns(&entries).filter(wanted) {
-            let mut solution = column.solve(&column.raw(&fetched));
+            let raw = column.raw(&fetched);
+            raw.iter().flatten().for_each(|block| prefetch_after(block));
+            let mut solution = column.solve(&raw);
             if !solution.is_complete() {
                 solution = self.heal(&column).await?;
                 unknown.extend(

@@ -83,6 +83,20 @@ pub fn set_aside(bytes: usize) {
     std::hint::black_box(Buffer::zeroed(bytes));
 }
 
+/// Starts fetching the block of memory after this one into the processor's cache. What a device
+/// has just written is in none, and checking it would otherwise wait on each line in turn.
+pub fn prefetch_after(block: &[u8]) {
+    #[cfg(target_arch = "x86_64")]
+    for line in (0..BLOCK).step_by(64) {
+        use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
+        let address = block.as_ptr_range().end.wrapping_add(line);
+        // SAFETY: a prefetch is a hint, which reads nothing and never faults.
+        unsafe { _mm_prefetch::<_MM_HINT_T1>(address.cast()) };
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = block;
+}
+
 /// The longest run that [`zeros`] hands out.
 pub const ZEROS_LEN: usize = 1 << 20;
 
