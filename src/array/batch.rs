@@ -9,7 +9,6 @@ use std::rc::Rc;
 
 use bytes::Bytes;
 
-use super::io::Writes;
 use super::locks::{Lock, clip};
 use super::prepare::{Cached, Inputs, Prepared};
 use super::settle::{Kind, Ticket};
@@ -136,7 +135,7 @@ impl Array {
                 );
             }
         }
-        let mut writes = Writes::new();
+        let mut writes = prepared.bridges;
         for (place, address, data) in prepared.data {
             if let Some(&source) = sources.get(&address) {
                 draft.batch.writes.push((place, source));

@@ -24,6 +24,20 @@ pub(super) struct Demands {
     turn: Mutex<()>,
 }
 
+/// How pressing it is to destage the blocks that lie before each of three positions in the log.
+pub struct Deadlines {
+    /// A sweep does not pass over them.
+    pub aging: u64,
+    /// They go one batch after another, whatever the marks say.
+    pub due: u64,
+    /// They go as fast as can be. It is never past `due`.
+    pub urgent: u64,
+}
+
+impl Deadlines {
+    pub const NOW: Self = Self { aging: u64::MAX, due: u64::MAX, urgent: u64::MAX };
+}
+
 pub(super) fn nonce() -> u64 {
     let (high, low) = Uuid::new_v4().as_u64_pair();
     high ^ low
@@ -48,17 +62,23 @@ impl Array {
         self.demands.winding_down.get()
     }
 
-    /// The position before which logged blocks should be destaged now.
-    pub fn destage_before(&self) -> u64 {
+    /// The tail moves only once a sweep has passed every old block, so a sweep must start well
+    /// before the log is full. It must not start much sooner, since blocks that wait share writes.
+    pub fn deadlines(&self) -> Deadlines {
+        if self.log_is_winding_down() {
+            return Deadlines::NOW;
+        }
         let (head, capacity) = (self.data_log.head(), self.data_log.capacity());
-        let crowded = self.data_log.first_held().is_some_and(|first| head - first > capacity / 2);
-        match self.log_is_winding_down() {
-            true => u64::MAX,
-            false => self.demands.destage_before.get().max(if crowded {
-                head - capacity * 3 / 8
-            } else {
-                0
-            }),
+        let pinned = self.data_log.first_held().map_or(0, |first| head - first);
+        let sixteenths = |count: u64| capacity * count / 16;
+        let before = |crowded: u64, kept: u64| {
+            let for_space = if pinned > sixteenths(crowded) { head - sixteenths(kept) } else { 0 };
+            for_space.max(self.demands.destage_before.get())
+        };
+        Deadlines {
+            aging: head.saturating_sub(sixteenths(4)),
+            due: before(12, 11),
+            urgent: before(14, 14),
         }
     }
 

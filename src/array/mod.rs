@@ -8,6 +8,7 @@ mod admin;
 mod assemble;
 mod bare;
 mod batch;
+mod bridge;
 mod column;
 mod create;
 mod direct;
@@ -53,6 +54,7 @@ pub use error::{Error, IoError};
 pub use examine::{Examination, MemberReport, Verdict, examine};
 pub use jobs::{JobId, JobKind, JobOutcome, ReshapePreview, ReshapeRequest, ScrubOptions};
 pub use locks::{Lock, round_out};
+pub use logs::Deadlines;
 pub use status::{
     ArrayStatus, DamagedRange, Event, JobStatus, MemberState, MemberStatus, Recovery, State,
     WriteMethods,

@@ -8,6 +8,7 @@ use futures_util::future::join_all;
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
+use super::bridge::bridges;
 use super::column::{Blocks, Column};
 use super::io::{Fetched, Writes};
 use super::read::shifted;
@@ -15,12 +16,14 @@ use super::table::Entries;
 use super::{Array, IoError};
 use crate::base::buffer::{Buffer, zero_slice};
 use crate::base::pieces::Pieces;
-use crate::base::{BLOCK, KIB};
+use crate::base::{BLOCK, KIB, MIB};
 use crate::format::Shape;
-use crate::raid::{Method, Place, StripePlan, coalesce, parity, plan_write};
+use crate::raid::{Access, Method, Place, StripePlan, coalesce, parity, plan_write};
 
 /// Reading through a gap this short is cheaper than a second access.
 const READ_GAP: u64 = 32 * KIB;
+/// Gaps take memory, so shorter ones do if a write's reads would pass this.
+const MOST_READ: u64 = 16 * MIB;
 
 /// Gives what the members hold for the block at an address, if it is cached.
 pub type Cached<'a> = &'a dyn Fn(u64) -> Option<Bytes>;
@@ -30,6 +33,8 @@ pub(super) struct Prepared {
     /// New data for each of its copies, with its address.
     pub data: Vec<(Place, u64, Bytes)>,
     pub parity: Writes,
+    /// Writes that change nothing, and make fewer accesses of the others.
+    pub bridges: Writes,
     /// Blocks that the parity depends on and that cannot be recovered. If there are any, the
     /// parity is not to be used.
     pub unknown: Vec<u64>,
@@ -94,8 +99,7 @@ impl Array {
             });
         }
         self.observe(&plan);
-        let fetched =
-            self.members.fetch(&shifted(coalesce(plan.reads(), READ_GAP), shape.offset)).await;
+        let fetched = self.members.fetch(&shifted(joined(plan.reads()), shape.offset)).await;
         let old = Old { fetched: &fetched, kept: &kept.into_inner() };
 
         let (mut runs, mut troubled) = (Vec::new(), Vec::new());
@@ -132,6 +136,12 @@ impl Array {
             }
         }
 
+        // A repair outdates what was read, and a reshape's two shapes may share a gap.
+        if troubled.is_empty() && self.members.record().reshape.is_none() {
+            out.bridges.extend(bridges(&plan, shape.offset, inputs.entries, |column, role| {
+                old.share(column, role)
+            }));
+        }
         for group in troubled.chunks(64) {
             let solutions = join_all(group.iter().map(|(_, column)| self.heal(column))).await;
             for ((run, column), solution) in group.iter().zip(solutions) {
@@ -164,6 +174,15 @@ impl Array {
     }
 }
 
+/// Joins reads across the widest gaps that memory allows.
+fn joined(reads: Vec<Access>) -> Vec<Access> {
+    let fits = |reads: &Vec<Access>| {
+        reads.iter().map(|read| u64::from(read.length)).sum::<u64>() <= MOST_READ
+    };
+    let across = |gap: u64| coalesce(reads.iter().copied(), gap);
+    [READ_GAP, READ_GAP / 2].into_iter().map(across).find(fits).unwrap_or(reads)
+}
+
 /// What the members hold now.
 struct Old<'a> {
     fetched: &'a Fetched,
@@ -180,6 +199,14 @@ impl Old<'_> {
         }
         let read = || self.fetched.block(column.place(role)).filter(|block| entry.accepts(block));
         self.kept.get(&column.address(role)).map(|block| &block[..]).or_else(read)
+    }
+
+    /// A stored block of any role, unless it is unread or fails its checksum.
+    fn share(&self, column: &Column, role: usize) -> Option<Bytes> {
+        let read = || self.fetched.share(column.place(role), BLOCK);
+        let Some(entry) = column.entries.get(role) else { return read() };
+        let kept = self.kept.get(&column.address(role)).cloned();
+        kept.or_else(|| read().filter(|block| entry.accepts(block)))
     }
 }
 

@@ -212,8 +212,10 @@ impl Array {
     fn settle_is_urgent(&self) -> bool {
         let (data, stripe) = (&self.data_log, &self.stripe_log);
         let (freeable, used) = (data.next_tail() - data.tail(), data.head() - data.tail());
+        // The less room is left, the less is worth a settle.
+        let room = data.capacity() - used;
         let crowded = freeable >= data.capacity() / 4
-            || (freeable > 0 && used >= data.capacity() / 2 + data.capacity() / 8);
+            || (freeable > 0 && (freeable >= room || room <= data.capacity() / 8));
         (crowded && !self.log_is_lost())
             || stripe.head() - stripe.tail() >= stripe.capacity() / 2
             || self.table.dirty_pages() >= DIRTY_PAGES

@@ -11,6 +11,7 @@ use tokio::time::Instant;
 
 use super::dirty::{Taken, Wanted};
 use super::{CacheMode, Volume};
+use crate::array::Deadlines;
 use crate::base::BLOCK64;
 
 const BATCHES_AT_ONCE: usize = 4;
@@ -73,9 +74,9 @@ impl Volume {
             return Next::Wait(None);
         };
         let (now, (low, high)) = (Instant::now(), settings.marks());
-        let logged_before = match settings.mode {
-            CacheMode::WriteBack => self.array.destage_before(),
-            CacheMode::WriteThrough => u64::MAX,
+        let Deadlines { aging, due: logged_before, urgent } = match settings.mode {
+            CacheMode::WriteBack => self.array.deadlines(),
+            CacheMode::WriteThrough => Deadlines::NOW,
         };
         // A writer that the cache has no room for needs destaging whatever the marks say.
         let starved = self
@@ -83,13 +84,12 @@ impl Volume {
             .get()
             .saturating_sub(settings.blocks().saturating_sub(dirty.waiting_blocks()));
         let excess = dirty.waiting_blocks().saturating_sub(low).max(starved);
-        let (age, urgent) =
-            (now - since, position < logged_before || dirty.len() >= high || starved > 0);
+        let (age, urgent) = (now - since, position < urgent || dirty.len() >= high || starved > 0);
         let expiry = now + settings.max_age.saturating_sub(age).min(LONGEST_SLEEP);
         let expired = age >= settings.max_age;
         if !urgent && running > 0 {
             return Next::Wait(None);
-        } else if !urgent && !expired {
+        } else if !urgent && !expired && position >= logged_before {
             if excess == 0 {
                 return Next::Wait(Some(expiry));
             }
@@ -110,7 +110,7 @@ impl Volume {
         }
         // Groups that are nearly as old go along, so that age does not cause a batch for each.
         let dirtied_before = now.checked_sub(settings.max_age.mul_f64(0.9)).filter(|_| expired);
-        let wanted = Wanted { logged_before, dirtied_before, excess };
+        let wanted = Wanted { logged_before, dirtied_before, excess, aging };
         dirty.take(&wanted, self.batch_limit()).map_or(Next::Wait(None), Next::Start)
     }
 

@@ -53,6 +53,9 @@ pub struct Wanted {
     pub dirtied_before: Option<Instant>,
     /// And others, up to about this many blocks.
     pub excess: usize,
+    /// A group with a block logged before this is not passed over: the log would have to wait a
+    /// whole sweep for it.
+    pub aging: u64,
 }
 
 /// The groups of one batch.
@@ -164,10 +167,10 @@ impl Dirty {
         // Says whether the batch has room for more.
         let mut offer = |start: u64, group: &mut Group, due: bool| {
             let fits = starts.is_empty() || blocks + group.blocks <= limit;
-            if fits
-                && !group.taken
-                && (due || (blocks < wanted.excess && !std::mem::take(&mut group.recent)))
-            {
+            let spared = |group: &mut Group| {
+                std::mem::take(&mut group.recent) && group.oldest >= wanted.aging
+            };
+            if fits && !group.taken && (due || (blocks < wanted.excess && !spared(group))) {
                 group.taken = true;
                 blocks += group.blocks;
                 starts.push(start);
