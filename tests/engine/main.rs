@@ -11,6 +11,7 @@ mod history;
 mod journals;
 mod layers;
 mod members;
+mod progress;
 mod reshape;
 mod rig;
 mod traps;

@@ -288,20 +288,33 @@ impl Array {
         last
     }
 
+    /// The bytes that a job has covered, and that it has to in all. Free space that it skips takes
+    /// no time, and so does not count.
+    fn job_progress(&self, kind: JobKind, job: Job) -> (u64, u64) {
+        let (size, record) = (self.size(), self.members.record());
+        let below = |cursor: u64, marks| self.exactly_marked(0..cursor.min(size), marks);
+        let (cursor, marks) = match (kind, record.reshape, record.scrub) {
+            (JobKind::Rebuild, ..) => (self.rebuild_cursor(job), self.rebuild_marks()),
+            (JobKind::Reshape, Some(reshape), _) => {
+                let (swept, to_sweep, _) = self.reshape_progress(&reshape);
+                let (each_pass, part) = (below(size, IN_USE), swept % size);
+                let this_pass = match reshape.pass.is_none_or(|pass| pass.upward) {
+                    true => below(part, IN_USE),
+                    false => self.exactly_marked(size - part..size, IN_USE),
+                };
+                return (swept / size * each_pass + this_pass, to_sweep / size * each_pass);
+            }
+            (.., Some(scrub)) if scrub.zero_holes => (job.cursor, 0),
+            _ => (job.cursor, IN_USE),
+        };
+        (below(cursor, marks), below(size, marks))
+    }
+
     pub(super) fn job_status(&self) -> Option<JobStatus> {
         let (kind, job) = self.current_job()?;
-        let (size, reshape) =
-            (self.size(), self.members.record().reshape.filter(|_| kind == JobKind::Reshape));
-        let left_after =
-            |cursor: u64, marks: u8| self.table.map.marked_bytes(cursor.min(size)..size, marks);
-        let (done_bytes, total_bytes, left) = match reshape {
-            Some(reshape) => self.reshape_progress(&reshape),
-            None if kind == JobKind::Rebuild => {
-                let cursor = self.rebuild_cursor(job);
-                (cursor.min(size), size, left_after(cursor, self.rebuild_marks()))
-            }
-            None => (job.cursor.min(size), size, left_after(job.cursor, IN_USE)),
-        };
+        let reshape = self.members.record().reshape.filter(|_| kind == JobKind::Reshape);
+        let (done_bytes, total_bytes) = self.job_progress(kind, job);
+        let left = total_bytes.saturating_sub(done_bytes);
         let pace = self.jobs.pace.get().filter(|&(id, bytes, time)| {
             id.0 == job.id && bytes > 0.0 && time > 0.0 && !job.paused
         });
@@ -310,7 +323,7 @@ impl Array {
             id: JobId(job.id),
             kind,
             done_bytes,
-            total_bytes,
+            total_bytes: total_bytes.max(BLOCK64),
             paused: job.paused,
             bytes_per_second: rate.map(|rate| rate as u64),
             seconds_left: rate.map(|rate| (left as f64 / rate).ceil() as u64),
