@@ -20,6 +20,7 @@ use crate::raid::Level;
 
 const MEMBERS: usize = 5;
 const MEMBER_SIZE: u64 = GIB;
+const UNIT: u64 = 64 * KIB;
 
 /// Try it: make a RAID5 on sparse files, serve it, and show what to do next
 ///
@@ -49,7 +50,7 @@ pub fn run(args: Args) -> Result<()> {
             members: members.clone(),
             ..create::Args::default()
         };
-        wanted.shape.stripe_unit = Some(64 * KIB);
+        wanted.shape.stripe_unit = Some(UNIT);
         create::make(&wanted)?;
     }
     // Beside another server, the commands need to be told which one is meant.
@@ -67,7 +68,10 @@ pub fn run(args: Args) -> Result<()> {
     // Nobody reading is no reason to stop serving.
     let ready =
         |status: &ServerStatus| drop(output::print(guide(status, &args.dir, control.as_deref())));
-    daemon::run(config.clone(), || Ok(config.clone()), ready)
+    daemon::run(config.clone(), || Ok(config.clone()), ready)?;
+    let folder = args.dir.display();
+    output::note(format!("Stopped cleanly. Run it again to go on, or delete the folder {folder}."));
+    Ok(())
 }
 
 fn image(folder: &Path, number: usize) -> String {
@@ -103,13 +107,15 @@ fn guide(status: &ServerStatus, folder: &Path, control: Option<&Path>) -> String
         (MEMBERS..).map(|number| image(folder, number)).find(|path| !Path::new(path).exists());
     let unused = word(unused.unwrap_or_default().as_ref());
     let (mount, copy) = (word(&folder.join("mnt")), word(&folder.join("copy.raw")));
+    let other_unit = size_argument(if array.stripe_unit == UNIT { 4 * UNIT } else { UNIT });
     let sections = [
         (
             "Mount it (Debian package nbd-client):",
             vec![
                 "sudo modprobe nbd".into(),
                 format!("sudo nbd-client {server} /dev/nbd0 -name {name}"),
-                "sudo mkfs.ext4 /dev/nbd0    # the first time only".into(),
+                "sudo mkfs.ext4 -E root_owner=$(id -u):$(id -g) /dev/nbd0    # the first time only"
+                    .into(),
                 format!("mkdir -p {mount} && sudo mount /dev/nbd0 {mount}"),
             ],
         ),
@@ -131,7 +137,7 @@ fn guide(status: &ServerStatus, folder: &Path, control: Option<&Path>) -> String
                     size_argument(MEMBER_SIZE)
                 ),
                 format!("{program} advise{control}"),
-                format!("{program} reshape{control} --wait --stripe-unit 256K"),
+                format!("{program} reshape{control} --wait --stripe-unit {other_unit}"),
             ],
         ),
         (

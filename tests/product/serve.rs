@@ -260,14 +260,20 @@ fn demo_makes_an_array_prints_commands_that_work_and_reopens_it() {
             && guide.contains("nbdcopy 'nbd+unix:///demo?socket="),
         "{guide}"
     );
-    let ours: Vec<_> = guide.lines().filter(|line| line.contains("stripewise ")).collect();
-    assert!(ours.len() >= 5, "{guide}");
-    for line in ours {
-        crate::rig::finish(scratch.tool("sh").args(["-c", line])).ok();
-    }
+    let follow = |guide: &str| {
+        let ours: Vec<_> = guide.lines().filter(|line| line.contains("stripewise ")).collect();
+        assert!(ours.len() >= 5, "{guide}");
+        for line in ours {
+            crate::rig::finish(scratch.tool("sh").args(["-c", line])).ok();
+        }
+    };
+    follow(&guide);
     server.stop();
+    let log = std::fs::read_to_string(scratch.path("serve.log")).unwrap();
+    assert!(log.contains("Stopped cleanly"), "{log}");
     let server = start();
     server.wait_for_state("healthy");
     assert_eq!(server.status()["stripe_unit"], 256 * KIB);
+    follow(&server.log());
     server.connect().expect(0, &data);
 }
