@@ -34,7 +34,6 @@ pub fn run(Args { member, journal, join, server }: Args) -> Result<()> {
     let client = server.client()?;
     let Joining { role, job } =
         client.call(Request::Add { new: join.newcomer(&member), journal })?;
-    progress::remind_to_list(&client, std::slice::from_ref(&member))?;
     output::print(paint(
         PLAIN,
         match role {
@@ -46,5 +45,6 @@ pub fn run(Args { member, journal, join, server }: Args) -> Result<()> {
             Joined::Journal => format!("{member} is now a journal device."),
         },
     ))?;
-    if join.wait && job.is_some() { progress::finish(&client, job) } else { Ok(()) }
+    progress::remind_to_list(&client, std::slice::from_ref(&member))?;
+    progress::follow(&client, job, join.wait)
 }

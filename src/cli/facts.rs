@@ -10,7 +10,7 @@ use crate::array::{MemberState, MemberStatus, State};
 use crate::base::units::{format_duration, format_size, size_argument};
 use crate::cache::CacheStatus;
 use crate::daemon::latency::Latency;
-use crate::daemon::status::{ArrayReport, share_done};
+use crate::daemon::status::{ArrayReport, is_away, share_done};
 use crate::raid::Method;
 
 const BAR_WIDTH: usize = 20;
@@ -53,6 +53,13 @@ pub fn headline(report: &ArrayReport) -> String {
     text
 }
 
+/// What to do about a lost member, unless every slot has a device again.
+pub fn repair(report: &ArrayReport) -> Option<&'static str> {
+    let vacant = report.state() == State::Degraded && report.array().members.iter().any(is_away);
+    vacant
+        .then_some("`stripewise add MEMBER` rebuilds onto a new device, or takes the old one back")
+}
+
 /// Whatever an operator should see first: trouble, jobs and advice.
 pub fn notices(report: &ArrayReport) -> Vec<Fact> {
     let array = report.array();
@@ -67,6 +74,9 @@ pub fn notices(report: &ArrayReport) -> Vec<Fact> {
             say("risk", WARN, format!("it survives the loss of {left} more"))
         }
         (State::Healthy, _) => {}
+    }
+    if let Some(next) = repair(report) {
+        say("to do", WARN, next.into());
     }
     if array.out_of_space {
         say(

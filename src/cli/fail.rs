@@ -3,6 +3,7 @@
 use anyhow::Result;
 
 use super::args::{ServerArgs, parse_member_or_slot};
+use super::facts;
 use super::output::{self, PLAIN, paint};
 use crate::daemon::control::Request;
 
@@ -26,5 +27,6 @@ pub fn run(Args { member, server }: Args) -> Result<()> {
     let client = server.client()?;
     let failed: String = client.call(Request::Fail { member })?;
     let report = client.array_status()?;
-    output::print(paint(PLAIN, format!("Failed {failed}. {}.", report.summary())))
+    output::print(paint(PLAIN, format!("Failed {failed}. {}.", report.summary())))?;
+    facts::repair(&report).map_or(Ok(()), |next| output::print(format!("{next}.")))
 }

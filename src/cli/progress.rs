@@ -15,6 +15,7 @@ use crate::daemon::status::share_done;
 /// How often progress is printed where there is no terminal for a bar.
 const LINE_PERIOD: Duration = Duration::from_secs(30);
 const BAR_STEPS: u64 = 1000;
+pub const HOW_TO_WAIT: &str = "`stripewise job wait` shows its progress.";
 
 /// Shows progress until the job ends, or without one until no job is left.
 pub fn wait(client: &Client, job: Option<JobId>) -> Result<Option<JobOutcome>> {
@@ -46,6 +47,16 @@ pub fn finish(client: &Client, job: Option<JobId>) -> Result<()> {
     let Some(outcome) = wait(client, job)? else { return output::print("No job has run.") };
     verdict(&outcome)?;
     output::print(paint(PLAIN, format!("Done: {}.", describe(&outcome))))
+}
+
+/// Ends a command that may have started a job: waits for it, or says how to.
+pub fn follow(client: &Client, job: Option<JobId>, wait: bool) -> Result<()> {
+    match job {
+        Some(_) if wait => return finish(client, job),
+        Some(_) => output::note(HOW_TO_WAIT),
+        None => {}
+    }
+    Ok(())
 }
 
 pub fn verdict(outcome: &JobOutcome) -> Result<()> {
@@ -101,7 +112,7 @@ pub fn remind_to_list(client: &Client, names: &[String]) -> Result<()> {
     for name in unlisted.filter(|name| names.contains(name)) {
         output::note(match &status.config {
             Some(file) => format!("List {name} in {file}, or the next start will lack it."),
-            None => format!("Name {name} too when you next start the server."),
+            None => format!("When you next run `stripewise serve`, name {name} too."),
         });
     }
     Ok(())

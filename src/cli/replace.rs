@@ -37,7 +37,7 @@ pub fn run(Args { old, new, keep_size, join, server }: Args) -> Result<()> {
     let client = server.client()?;
     let (old, job): (String, _) =
         client.call(Request::Replace { old, new: join.newcomer(&new), keep_size })?;
-    progress::remind_to_list(&client, std::slice::from_ref(&new))?;
     output::print(paint(PLAIN, format!("Replacing {old} with {new}.")))?;
-    if join.wait { progress::finish(&client, job) } else { Ok(()) }
+    progress::remind_to_list(&client, std::slice::from_ref(&new))?;
+    progress::follow(&client, job, join.wait)
 }

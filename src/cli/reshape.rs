@@ -24,7 +24,7 @@ use crate::raid::{Geometry, Level};
     "level", "stripe_unit", "layout", "groups", "outer_unit", "second_unit", "add", "members",
 ]))]
 pub struct Args {
-    /// 0, 1, 10, 5 or 6
+    /// 0, 1, 10, 5, 6, 50, 60 or two-unit-mirror
     #[arg(long)]
     level: Option<Level>,
 
@@ -47,7 +47,7 @@ pub struct Args {
     #[arg(long)]
     keep_size: bool,
 
-    /// Accept a lower fault tolerance, and overwrite whatever added members hold
+    /// Accept a lower fault tolerance or a degraded start, and overwrite whatever added members hold
     #[arg(long)]
     force: bool,
 
@@ -90,12 +90,11 @@ pub fn run(args: Args) -> Result<()> {
     if reshaping.job.is_some() {
         progress::remind_to_list(&client, &args.add)?;
     }
-    match reshaping.job.filter(|_| args.wait) {
-        None => Ok(()),
-        job if args.json => {
+    match reshaping.job {
+        job @ Some(_) if args.json && args.wait => {
             progress::wait(&client, job)?.as_ref().map_or(Ok(()), progress::verdict)
         }
-        job => progress::finish(&client, job),
+        job => progress::follow(&client, job, args.wait),
     }
 }
 

@@ -72,7 +72,7 @@ fn scrub(
     let job = client.call(Request::Scrub { check_only, zero_holes: args.zero_holes })?;
     if !args.wait {
         results.push(json!({ "array": name, "job": job }));
-        let started = format!("Scrubbing {name}. `stripewise job wait` shows its progress.");
+        let started = format!("Scrubbing {name}. {}", progress::HOW_TO_WAIT);
         return if args.json { Ok(()) } else { output::print(paint(PLAIN, started)) };
     }
     let outcome = progress::wait(client, Some(job))?.context("the server has lost track of it")?;

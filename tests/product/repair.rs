@@ -33,6 +33,18 @@ fn a_failed_member_is_rebuilt_onto_a_new_one_that_then_carries_the_data() {
 }
 
 #[test]
+fn each_step_of_a_repair_names_the_next() {
+    let scratch = Scratch::new();
+    let server = scratch.serve(&format!("--job-rate 64K/s {}", scratch.create("--level 5", 3)));
+    server.fill(1, 8 * MIB);
+    assert!(scratch.run("fail m1").ok().contains("`stripewise add"));
+    assert!(scratch.run("status").ok().contains("`stripewise add"));
+    let added = scratch.run("add --member-size 64M new");
+    assert!(added.stderr.contains("`stripewise job wait`"), "{added:?}");
+    assert!(!scratch.run("status").ok().contains("`stripewise add"));
+}
+
+#[test]
 fn members_are_named_by_slot_by_link_and_from_any_folder() {
     let scratch = Scratch::new();
     let server = scratch.serve(&scratch.create("--level 1", 5));
