@@ -78,7 +78,7 @@ pub struct ArrayStatus {
     pub spares: Vec<MemberStatus>,
     pub job: Option<JobStatus>,
     pub last_job: Option<JobOutcome>,
-    pub log_bytes: u64,
+    pub log_capacity_bytes: u64,
     pub log_used_bytes: u64,
     /// Stripes written for clients.
     pub writes_by_method: WriteMethods,
@@ -224,7 +224,7 @@ impl Array {
             spares: seats(&|role| role == Role::Spare),
             job,
             last_job: self.jobs.last_outcome(),
-            log_bytes: self.data_log.capacity() * crate::base::BLOCK64,
+            log_capacity_bytes: self.data_log.capacity() * crate::base::BLOCK64,
             log_used_bytes: (self.data_log.head() - self.data_log.tail()) * crate::base::BLOCK64,
             writes_by_method: WriteMethods {
                 full_stripe: method(Method::FullStripe),

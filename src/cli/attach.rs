@@ -38,7 +38,7 @@ pub struct Args {
     read_only: bool,
 
     /// How long I/O waits for a server that is away, before it fails
-    #[arg(long, value_name = "DURATION", default_value = "10min", value_parser = parse_duration)]
+    #[arg(long, value_name = "TIME", default_value = "10min", value_parser = parse_duration)]
     timeout: Duration,
 
     /// Allow a server on another machine, which must run with `--sync always`

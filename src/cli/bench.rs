@@ -57,7 +57,7 @@ pub struct Args {
     save_disk: PathBuf,
 
     /// auto, uring, threads or buffered
-    #[arg(long, value_name = "HOW", default_value = "auto")]
+    #[arg(long, value_name = "WAY", default_value = "auto")]
     io: Io,
 
     /// The arrays' level [default: 5, or 1 for two members]
@@ -66,7 +66,7 @@ pub struct Args {
 
     /// Try each value of unit, level, members, concurrency or size, as in unit=16K..1M. Repeat it
     /// for every combination [default: growing numbers of members]
-    #[arg(long, value_name = "KNOB=VALUES", help_heading = "Arrays")]
+    #[arg(long, value_name = "NAME=VALUES", help_heading = "Arrays")]
     sweep: Vec<Axis>,
 
     /// The arrays' cache, which is small so that the members do the work

@@ -61,7 +61,7 @@ pub struct Args {
     cache_mode: Option<CacheMode>,
 
     /// As for serve: direct or logged
-    #[arg(long, value_name = "MODE", conflicts_with = "bare")]
+    #[arg(long, value_name = "WAY", conflicts_with = "bare")]
     large_writes: Option<LargeWrites>,
 
     #[command(flatten)]

@@ -80,8 +80,8 @@ const OF_ARRAYS: &[Metric<ArrayReport>] = &[
     ("cache_clean_bytes", "Data that is cached for reading.", |it| it.volume.cache.clean_bytes),
     ("cache_low_water_bytes", "Where destaging starts.", |it| it.volume.cache.low_water_bytes),
     ("cache_high_water_bytes", "Where destaging runs flat out.", |it| it.volume.cache.high_water_bytes),
-    ("cache_hit_bytes_total", "Data read from the cache.", |it| it.volume.cache.read_hit_bytes),
-    ("cache_miss_bytes_total", "Data that readers had to wait for.", |it| it.volume.cache.read_miss_bytes),
+    ("cache_read_hit_bytes_total", "Data read from the cache.", |it| it.volume.cache.read_hit_bytes),
+    ("cache_read_miss_bytes_total", "Data that readers had to wait for.", |it| it.volume.cache.read_miss_bytes),
     ("cache_logged_bytes_total", "Writes that went through the log.", |it| it.volume.cache.logged_bytes),
     ("cache_absorbed_bytes_total", "Logged writes that replaced dirty data.", |it| it.volume.cache.absorbed_bytes),
     ("cache_direct_bytes_total", "Writes that skipped the log.", |it| it.volume.cache.direct_bytes),
@@ -89,7 +89,7 @@ const OF_ARRAYS: &[Metric<ArrayReport>] = &[
     ("cache_write_stalls_total", "Writes that waited for room.", |it| it.volume.cache.write_stalls),
     ("read_ahead_used_bytes_total", "Read-ahead that a client then read.", |it| it.volume.cache.read_ahead_used_bytes),
     ("read_ahead_wasted_bytes_total", "Read-ahead that was dropped unread.", |it| it.volume.cache.read_ahead_wasted_bytes),
-    ("log_capacity_bytes", "The size of the log.", |it| it.array().log_bytes),
+    ("log_capacity_bytes", "The size of the log.", |it| it.array().log_capacity_bytes),
     ("log_used_bytes", "The part of the log in use.", |it| it.array().log_used_bytes),
 ];
 
@@ -108,8 +108,8 @@ const OF_MEMBERS: &[Metric<MemberStatus>] = &[
 
 #[rustfmt::skip]
 const OF_JOBS: &[Metric<crate::array::JobStatus>] = &[
-    ("job_done_bytes", "How far the running job has come.", |it| it.done_bytes),
-    ("job_size_bytes", "How far it has to go in all.", |it| it.total_bytes),
+    ("job_done_bytes", "Data that the running job has covered.", |it| it.done_bytes),
+    ("job_total_bytes", "Data that it has to cover in all.", |it| it.total_bytes),
     ("job_paused", "1 while it is paused.", |it| it.paused.into()),
 ];
 
