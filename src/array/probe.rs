@@ -58,6 +58,9 @@ pub async fn probe(member: &Rc<dyn Member>) -> Result<Device, DecodeError> {
         match length {
             0 => Err(DecodeError::Absent),
             _ => match read(length).await? {
+                Ok(slot) if offset == 0 && signature::starts_as_md(&slot) => {
+                    Err(DecodeError::TakenByMd)
+                }
                 Ok(slot) => Superblock::decode(&slot),
                 // Most superblocks fit one block, and the bad sector may lie past it.
                 Err(_) => Superblock::decode(&read(BLOCK).await??),
@@ -66,8 +69,11 @@ pub async fn probe(member: &Rc<dyn Member>) -> Result<Device, DecodeError> {
     };
     let slots = join_all(SLOT_OFFSETS.map(read)).await;
     let errors = || slots.iter().filter_map(|slot| slot.as_ref().err());
-    if let Some(newer) = errors().find(|error| matches!(error, DecodeError::Newer { .. })) {
-        return Err(newer.clone());
+    // In both cases the other slot may be valid, and describe data that has since changed.
+    let overrules =
+        |error: &&_| matches!(error, DecodeError::Newer { .. } | DecodeError::TakenByMd);
+    if let Some(error) = errors().find(overrules) {
+        return Err(error.clone());
     }
     let valid =
         slots.iter().enumerate().filter_map(|(index, slot)| Some((index, slot.as_ref().ok()?)));
@@ -90,7 +96,8 @@ pub async fn occupant(member: &Rc<dyn Member>) -> Option<String> {
         }
         Err(DecodeError::Newer { .. }) => Some("a member of a newer stripewise's array".into()),
         Err(DecodeError::Damaged(why)) => Some(format!("what may be a stripewise member ({why})")),
-        Err(DecodeError::Absent) => match signature::find(&**member).await {
+        Err(DecodeError::Absent | DecodeError::TakenByMd) => match signature::find(&**member).await
+        {
             Ok(found) => found,
             Err(error) => Some(format!("something that cannot be read ({error})")),
         },

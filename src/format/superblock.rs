@@ -41,6 +41,10 @@ pub struct Superblock {
 pub enum DecodeError {
     #[error("has no stripewise superblock")]
     Absent,
+    #[error(
+        "now belongs to Linux md (if md never wrote to it, `mdadm --zero-superblock` undoes that)"
+    )]
+    TakenByMd,
     #[error("has a damaged superblock: {0}")]
     Damaged(String),
     #[error(

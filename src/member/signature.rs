@@ -13,8 +13,8 @@ use crate::base::{BLOCK, BLOCK64, KIB, MIB};
 
 /// Fixed bytes at a fixed offset. Containers come before what they may contain.
 const MAGIC: &[(u64, &[u8], &str)] = &[
-    (0, b"\xfc\x4e\x2b\xa9\x01\0\0\0", "a Linux md RAID member (metadata 1.1)"),
-    (4096, b"\xfc\x4e\x2b\xa9\x01\0\0\0", "a Linux md RAID member (metadata 1.2)"),
+    (0, MD_VERSION_1, "a Linux md RAID member (metadata 1.1)"),
+    (4096, MD_VERSION_1, "a Linux md RAID member (metadata 1.2)"),
     (0, b"LUKS\xba\xbe", "a LUKS encrypted volume"),
     (16384, b"SKUL\xba\xbe", "a LUKS encrypted volume"),
     (3, b"-FVE-FS-", "a BitLocker encrypted volume"),
@@ -46,7 +46,13 @@ const MAGIC: &[(u64, &[u8], &str)] = &[
 ];
 const GPT: &str = "a GPT partition table";
 const FAT: &str = "a FAT filesystem";
+const MD_VERSION_1: &[u8] = b"\xfc\x4e\x2b\xa9\x01\0\0\0";
 const MD_MAGIC: u32 = 0xa92b_4efc;
+
+/// Whether the first bytes of a member hold the superblock that mdadm writes by default.
+pub fn starts_as_md(head: &[u8]) -> bool {
+    [0, 4096].iter().any(|&at| head.get(at..).is_some_and(|rest| rest.starts_with(MD_VERSION_1)))
+}
 
 /// Names what the member holds, such as `an ext4 filesystem`.
 pub async fn find(member: &dyn Member) -> io::Result<Option<String>> {

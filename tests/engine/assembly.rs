@@ -167,3 +167,14 @@ fn recovery_reads_the_log_and_the_marked_regions_and_reports_them() {
     assert!((3 * MIB..4 * MIB).contains(&report.checked_bytes));
     assert!(rig.traffic().read_bytes - before < 80 * MIB);
 }
+
+#[test]
+fn members_that_md_has_taken_over_do_not_start_until_its_superblock_is_gone() {
+    let rig = Rig::new(raid5());
+    let data = rig.fill(MIB);
+    let stamp = |bytes: &[u8]| rig.disks.borrow().iter().for_each(|disk| disk.poke(4096, bytes));
+    stamp(b"\xfc\x4e\x2b\xa9\x01\0\0\0");
+    assert!(rig.refusal(&[]).contains("disk0 now belongs to Linux md"));
+    stamp(&[0; 8]);
+    assert!(rig.contents(&[], MIB) == data);
+}
