@@ -64,7 +64,7 @@ pub fn cold_checksums(settings: &Settings) -> Result<()> {
         member_size: span / 2,
         cache_size,
         range: 0,
-        checksum_pages: Some(pages),
+        checksum_memory: Some(pages),
         ..Array::standard(settings)
     };
     let without = Array { create: vec!["--no-checksums"], ..with.clone() };

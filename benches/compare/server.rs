@@ -32,14 +32,14 @@ pub struct Array {
     pub serve: Vec<&'static str>,
     pub tcp: bool,
     /// Memory for the checksum table, if not the default.
-    pub checksum_pages: Option<u64>,
+    pub checksum_memory: Option<u64>,
 }
 
 impl Array {
     /// RAID5 4+1 with a 64 KiB unit, and otherwise the defaults.
     pub fn standard(settings: &Settings) -> Self {
         let Settings { member_size, cache_size, range, .. } = *settings;
-        let (create, serve, tcp, checksum_pages) = (vec![], vec![], false, None);
+        let (create, serve, tcp, checksum_memory) = (vec![], vec![], false, None);
         Self {
             level: "5",
             members: 5,
@@ -50,7 +50,7 @@ impl Array {
             create,
             serve,
             tcp,
-            checksum_pages,
+            checksum_memory,
         }
     }
 
@@ -70,11 +70,11 @@ impl Array {
         let port = self.tcp.then(free_port).transpose()?;
         let listen = port.map_or("unix:nbd".into(), |port| format!("127.0.0.1:{port}"));
         let mut serve = Command::new(&settings.binary);
-        if let Some(pages) = self.checksum_pages {
+        if let Some(pages) = self.checksum_memory {
             // Only a config file can set it.
             let config = format!(
                 "listen = [{listen:?}]\ncontrol = 'control'\n[[array]]\nname = 'bench'\n\
-                 members = {members:?}\ncache = {{ size = {}, checksum-pages = {pages} }}\n",
+                 members = {members:?}\ncache = {{ size = {}, checksum-memory = {pages} }}\n",
                 self.cache_size
             );
             std::fs::write(folder.path().join("config.toml"), config)?;
