@@ -129,11 +129,16 @@ impl Map {
         })
     }
 
-    /// The bytes in those of a range's regions that have all of these marks.
+    /// The bytes of a range that lie in regions with all of these marks.
     pub fn marked_bytes(&self, range: Range<u64>, marks: u8) -> u64 {
         let count = |held: &[u8]| held.iter().filter(|held| *held & marks == marks).count() as u64;
-        (self.with_marks(regions_of(&range), count) * REGION)
-            .min(range.end.saturating_sub(range.start))
+        let first = range.start.next_multiple_of(REGION).min(range.end);
+        let last = (range.end / REGION * REGION).max(first);
+        let bytes = |part: Range<u64>| {
+            (self.with_marks(regions_of(&part), count) * REGION)
+                .min(part.end.saturating_sub(part.start))
+        };
+        [range.start..first, first..last, last..range.end].into_iter().map(bytes).sum()
     }
 
     pub fn clear_away(&self) {

@@ -2,13 +2,11 @@
 
 use std::cell::Cell;
 use std::fmt;
-use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::{Array, JobId, JobKind, JobOutcome};
-use crate::format::page::REGION;
 use crate::format::{Role, Seat, Standing};
 use crate::raid::{Geometry, Layout, Level, Method, SlotSet};
 
@@ -207,7 +205,7 @@ impl Array {
             stripe_unit: geometry.stripe_unit(),
             geometry,
             size: record.size,
-            allocated_bytes: self.exactly_marked(0..record.size, super::map::IN_USE),
+            allocated_bytes: self.table.map.marked_bytes(0..record.size, super::map::IN_USE),
             checksums: record.checksums,
             read_only: self.settings.read_only,
             tolerance: match self.alive() {
@@ -240,15 +238,6 @@ impl Array {
             damaged: damaged.collect(),
             recovery: self.counters.recovery.get(),
         }
-    }
-
-    /// The bytes of a range that lie in regions with these marks. The map alone would count the
-    /// regions at its ends in full.
-    pub(super) fn exactly_marked(&self, range: Range<u64>, marks: u8) -> u64 {
-        let first = range.start.next_multiple_of(REGION).min(range.end);
-        let last = (range.end / REGION * REGION).max(first);
-        let parts = [range.start..first, first..last, last..range.end];
-        parts.into_iter().map(|part| self.table.map.marked_bytes(part, marks)).sum()
     }
 
     fn member_status(&self, seat: &Seat) -> MemberStatus {

@@ -24,7 +24,8 @@ pub fn guard_against_reclaim(lock_memory: bool) -> Option<String> {
     }
     (!lacking.is_empty()).then(|| {
         format!(
-            "without {}, a filesystem mounted on this same machine can stall when memory runs out",
+            "without {}, a filesystem mounted on this same machine can stall when memory runs out; \
+             run it as root to prevent that. Other clients are not affected",
             lacking.join(" and ")
         )
     })

@@ -292,15 +292,15 @@ impl Array {
     /// no time, and so does not count.
     fn job_progress(&self, kind: JobKind, job: Job) -> (u64, u64) {
         let (size, record) = (self.size(), self.members.record());
-        let below = |cursor: u64, marks| self.exactly_marked(0..cursor.min(size), marks);
+        let below = |cursor: u64, marks| self.table.map.marked_bytes(0..cursor.min(size), marks);
         let (cursor, marks) = match (kind, record.reshape, record.scrub) {
             (JobKind::Rebuild, ..) => (self.rebuild_cursor(job), self.rebuild_marks()),
             (JobKind::Reshape, Some(reshape), _) => {
-                let (swept, to_sweep, _) = self.reshape_progress(&reshape);
+                let (swept, to_sweep) = self.reshape_progress(&reshape);
                 let (each_pass, part) = (below(size, IN_USE), swept % size);
                 let this_pass = match reshape.pass.is_none_or(|pass| pass.upward) {
                     true => below(part, IN_USE),
-                    false => self.exactly_marked(size - part..size, IN_USE),
+                    false => self.table.map.marked_bytes(size - part..size, IN_USE),
                 };
                 return (swept / size * each_pass + this_pass, to_sweep / size * each_pass);
             }

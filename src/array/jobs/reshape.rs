@@ -228,17 +228,12 @@ impl Array {
         Ok(())
     }
 
-    /// Bytes done, bytes in all, and allocated bytes left.
-    pub(super) fn reshape_progress(&self, reshape: &Reshape) -> (u64, u64, u64) {
+    /// The bytes of the export that its passes have swept, and that they sweep in all.
+    pub(super) fn reshape_progress(&self, reshape: &Reshape) -> (u64, u64) {
         let size = self.size();
         let left = reshape.pass.map_or(0..size, |pass| remaining(&pass, size));
         let done = (reshape.job.cursor + size - (left.end - left.start)).min(reshape.total);
-        let allocated = |range| self.table.map.marked_bytes(range, IN_USE);
-        let passes_left = reshape.total.saturating_sub(reshape.job.cursor) / size;
-        let work = passes_left
-            .checked_sub(1)
-            .map_or(0, |later| allocated(left) + later * allocated(0..size));
-        (done, reshape.total, work)
+        (done, reshape.total)
     }
 
     pub(super) async fn reshape_step(self: &Rc<Self>, most: u64) -> Result<u64, IoError> {
