@@ -82,6 +82,10 @@ impl Disk {
         &self.member.info().path
     }
 
+    pub fn has_unflushed_writes(&self) -> bool {
+        self.flushes.covered_writes.get() < self.flushes.completed_writes.get()
+    }
+
     pub fn note_read_time(&self, started: Instant) {
         self.read_time.set((self.read_time.get() * 3 + started.elapsed()) / 4);
     }

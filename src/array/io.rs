@@ -173,14 +173,15 @@ impl Members {
     /// Writes to every device that serves each slot. One that cannot take it is failed, so
     /// success means that the data is on all devices that still count.
     pub async fn write(self: &Rc<Self>, writes: Writes) -> Result<(), IoError> {
-        self.write_to(writes, |_| true).await
+        self.write_to(writes, |_| true, false).await
     }
 
-    /// As [`Self::write`], to the chosen devices only.
+    /// As [`Self::write`], to the chosen devices only, and with a hint that a flush follows.
     pub async fn write_to(
         self: &Rc<Self>,
         writes: Writes,
         chosen: impl Fn(&Disk) -> bool,
+        flush_follows: bool,
     ) -> Result<(), IoError> {
         self.alive()?;
         let mut ops = Vec::new();
@@ -188,28 +189,38 @@ impl Members {
             let route = self.route(place.slot);
             let disks = route.writers.iter().filter(|disk| chosen(disk));
             let copies = std::iter::repeat_n(parts, route.writers.len());
-            ops.extend(
-                disks
-                    .zip(copies)
-                    .map(|(disk, parts)| self.write_disk(disk.clone(), place.offset, parts)),
-            );
+            ops.extend(disks.zip(copies).map(|(disk, parts)| {
+                self.write_disk(disk.clone(), place.offset, parts, flush_follows)
+            }));
         }
         join_all(ops).await;
         self.recorded().await
     }
 
     /// Writes to one device, for as long as it takes to find space, or fails the device.
-    pub async fn write_disk(self: &Rc<Self>, disk: Rc<Disk>, offset: u64, parts: Vec<Bytes>) {
+    pub async fn write_disk(
+        self: &Rc<Self>,
+        disk: Rc<Disk>,
+        offset: u64,
+        parts: Vec<Bytes>,
+        flush_follows: bool,
+    ) {
         let length: u64 = parts.iter().map(|part| part.len() as u64).sum();
+        // A device with other work to flush would gain nothing, and could not say whose data an
+        // error had cost.
+        let mut durably = flush_follows && disk.queue.get() == 0 && !disk.has_unflushed_writes();
         let _queued = disk.enqueue(offset + length);
         let mut starving = None;
         while !disk.dropped.get() {
-            match self.ticker.wait(&disk, disk.member.write(offset, parts.clone()), || false).await
-            {
+            let op = durably.then(|| disk.member.write_durably(offset, &parts)).flatten();
+            let needs_flush = op.is_none();
+            let op = op.unwrap_or_else(|| disk.member.write(offset, parts.clone()));
+            durably = false;
+            match self.ticker.wait(&disk, op, || false).await {
                 Ok(()) => {
                     add(&disk.counts.writes, 1);
                     add(&disk.counts.written_bytes, length);
-                    return add(&disk.flushes.completed_writes, 1);
+                    return add(&disk.flushes.completed_writes, needs_flush.into());
                 }
                 Err(error)
                     if matches!(
@@ -229,10 +240,8 @@ impl Members {
     pub async fn flush(self: &Rc<Self>, slots: SlotSet) -> Result<(), IoError> {
         let disks: Vec<_> =
             slots.iter().flat_map(|slot| self.route(slot).writers.clone()).collect();
-        let unflushed = |disk: &Rc<Disk>| {
-            disk.flushes.covered_writes.get() < disk.flushes.completed_writes.get()
-        };
-        join_all(disks.into_iter().filter(unflushed).map(|disk| self.flush_disk(disk))).await;
+        let unflushed = disks.into_iter().filter(|disk| disk.has_unflushed_writes());
+        join_all(unflushed.map(|disk| self.flush_disk(disk))).await;
         self.recorded().await
     }
 

@@ -47,9 +47,16 @@ impl Medium for JournalCopy {
         self.replicas.slots(block)
     }
 
-    fn write(&self, blocks: Vec<(u64, Bytes)>) -> Pending<'_, Result<(), Gone>> {
+    fn write(
+        &self,
+        blocks: Vec<(u64, Bytes)>,
+        flush_follows: bool,
+    ) -> Pending<'_, Result<(), Gone>> {
         Box::pin(async move {
-            self.replicas.write(blocks).await.or_else(|_| self.members.alive().map_err(|_| Gone))
+            self.replicas
+                .write(blocks, flush_follows)
+                .await
+                .or_else(|_| self.members.alive().map_err(|_| Gone))
         })
     }
 

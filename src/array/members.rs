@@ -313,7 +313,7 @@ impl Members {
             }
             let data = Superblock { device: disk.id, array: array.clone() }.encode();
             let slot = disk.next_superblock.replace(1 - disk.next_superblock.get());
-            self.write_disk(disk.clone(), SLOT_OFFSETS[slot], vec![data]).await;
+            self.write_disk(disk.clone(), SLOT_OFFSETS[slot], vec![data], false).await;
             self.flush_disk(disk).await;
         };
         join_all(self.disks().into_iter().map(write)).await;

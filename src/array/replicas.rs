@@ -99,11 +99,15 @@ impl Medium for Replicas {
         self.places(block).iter().map(|place| place.slot).collect()
     }
 
-    fn write(&self, blocks: Vec<(u64, Bytes)>) -> Pending<'_, Result<(), Gone>> {
+    fn write(
+        &self,
+        blocks: Vec<(u64, Bytes)>,
+        flush_follows: bool,
+    ) -> Pending<'_, Result<(), Gone>> {
         Box::pin(async move {
             let mut writes = Writes::with_capacity(2 * blocks.len());
             blocks.iter().for_each(|(block, data)| self.put(&mut writes, *block, data));
-            self.members.write(writes).await.map_err(|_| Gone)?;
+            self.members.write_to(writes, |_| true, flush_follows).await.map_err(|_| Gone)?;
             let lost = self.placement.is_none() && self.members.record().journal_is_lost();
             if lost { Err(Gone) } else { Ok(()) }
         })

@@ -6,6 +6,7 @@
 
 mod ahead;
 mod clean;
+mod commits;
 mod destage;
 mod dirty;
 mod gather;
@@ -39,6 +40,7 @@ pub struct Volume {
     clean: RefCell<clean::Clean>,
     ahead: RefCell<ahead::ReadAhead>,
     gathering: gather::Gathering,
+    commits: commits::Commits,
     /// Held by a write until it has its place in the log, or has ended if it takes none.
     order: RangeLock,
     /// The queue of writers that wait for room.
@@ -64,6 +66,7 @@ impl Volume {
             settings: Cell::new(settings),
             ahead: RefCell::default(),
             gathering: Default::default(),
+            commits: Default::default(),
             order: RangeLock::default(),
             admission: Mutex::new(()),
             allowance: Cell::new(None),
@@ -94,6 +97,7 @@ impl Volume {
 
     /// Makes durable every write that has been acknowledged, whoever sent it.
     pub async fn flush(&self) -> Result<(), IoError> {
+        self.commits.note_flush();
         self.array.unless_stuck(self.array.flush()).await
     }
 

@@ -39,6 +39,9 @@ impl Volume {
         let range = self.accept(offset, data.len() as u64, true)?;
         self.counters.written.add(data.len() as u64);
         let fua = fua || self.settings.get().sync == SyncMode::Always;
+        if self.commits.note_write() || fua {
+            self.array.data_log().expect_flush();
+        }
         let _in_flight = Raised::by(&self.gathering.requests, 1);
         let write = async {
             let turn = self.take_turn(&range).await;

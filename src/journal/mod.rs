@@ -31,8 +31,12 @@ pub trait Medium {
     /// The slots that hold copies of a block.
     fn slots(&self, block: u64) -> SlotSet;
 
-    /// Writes single blocks to all of their copies.
-    fn write(&self, blocks: Vec<(u64, Bytes)>) -> Pending<'_, Result<(), Gone>>;
+    /// Writes single blocks to all of their copies. `flush_follows` is only a hint.
+    fn write(
+        &self,
+        blocks: Vec<(u64, Bytes)>,
+        flush_follows: bool,
+    ) -> Pending<'_, Result<(), Gone>>;
 
     /// Reads every copy of each block in a range.
     fn read(&self, blocks: std::ops::Range<u64>) -> Pending<'_, Vec<Copies>>;

@@ -47,6 +47,7 @@ struct State {
     queue: Vec<Draft>,
     holds: VecDeque<(u64, Weak<Hold>)>,
     writing: bool,
+    flush_follows: bool,
     /// A write has failed, and none follows until a restart.
     broken: bool,
 }
@@ -140,6 +141,11 @@ impl Ring {
         receipt
     }
 
+    /// Hints that the next frames will be flushed as soon as they are written.
+    pub fn expect_flush(&self) {
+        self.state.borrow_mut().flush_follows = true;
+    }
+
     /// Ends the open frame, so that later records lie at or past the position returned.
     pub fn seal(&self) -> u64 {
         let mut state = self.state.borrow_mut();
@@ -203,7 +209,8 @@ impl Ring {
     async fn write_queue(self: Rc<Self>) {
         loop {
             let (medium, blocks, end) = self.state.borrow_mut().take_queue();
-            let result = medium.write(blocks).await;
+            let flush_follows = std::mem::take(&mut self.state.borrow_mut().flush_follows);
+            let result = medium.write(blocks, flush_follows).await;
             let mut state = self.state.borrow_mut();
             match result {
                 Ok(()) => state.written = end,
@@ -236,6 +243,7 @@ impl State {
             queue,
             holds,
             writing: false,
+            flush_follows: false,
             broken: false,
         }
     }

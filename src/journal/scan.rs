@@ -158,7 +158,7 @@ impl Reader {
                     self.block(logged).await.ok_or(Gone)?,
                 ));
             }
-            self.medium.write(blocks).await?;
+            self.medium.write(blocks, false).await?;
         }
         Ok(scan.uneven.len())
     }

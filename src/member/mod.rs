@@ -50,6 +50,12 @@ pub trait Member {
     /// Writes all of the parts, one after another, however many and wherever in memory.
     fn write(&self, offset: u64, parts: Vec<Bytes>) -> Op<()>;
 
+    /// As [`Self::write`], and this write alone is durable when it ends. `None` where the member
+    /// has no quicker way to that than a write and a flush.
+    fn write_durably(&self, _offset: u64, _parts: &[Bytes]) -> Option<Op<()>> {
+        None
+    }
+
     /// Makes durable every write that completed before this call.
     fn flush(&self) -> Op<()>;
 

@@ -337,6 +337,16 @@ impl SimDisk {
         Ok(())
     }
 
+    /// Makes some blocks durable as they are, and no others.
+    fn persist(&self, offset: u64, len: usize) -> io::Result<()> {
+        if self.faults().failing_flush {
+            return self.flush(0);
+        }
+        let versions = &mut self.contents.borrow_mut().versions;
+        spans(offset, len).for_each(|(block, ..)| drop(versions.remove(&block)));
+        Ok(())
+    }
+
     fn discard(&self, range: Range<u64>) {
         let contents = &mut *self.contents.borrow_mut();
         contents.current.retain(|block, _| !range.contains(block));
@@ -431,6 +441,17 @@ impl Member for Handle {
     fn write(&self, offset: u64, parts: Vec<Bytes>) -> Op<()> {
         let delay = self.disk.faults().write_delay;
         self.start(delay, true, move |disk| disk.write(offset, &parts.concat()))
+    }
+
+    fn write_durably(&self, offset: u64, parts: &[Bytes]) -> Option<Op<()>> {
+        // The power may go between the write and its reaching the medium.
+        let write = self.write(offset, parts.to_vec());
+        let len = parts.iter().map(Bytes::len).sum();
+        let handle = Self { disk: self.disk.clone(), boot: self.boot };
+        Some(Box::pin(detach(async move {
+            write.await?;
+            handle.start(Duration::ZERO, true, move |disk| disk.persist(offset, len)).await
+        })))
     }
 
     fn flush(&self) -> Op<()> {

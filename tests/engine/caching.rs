@@ -8,6 +8,8 @@ use stripewise::array::CreateOptions;
 use stripewise::base::{BLOCK64, KIB, MIB};
 use stripewise::cache::{CacheMode, CacheSettings, LargeWrites, SyncMode, Volume};
 
+use stripewise::raid::Level;
+
 use crate::rig::*;
 
 fn roomy_rig() -> Rig {
@@ -273,5 +275,75 @@ fn random_writes_that_happen_to_lie_close_rarely_wait_for_company() {
         };
         let waits: u32 = join_all((0..16).map(client)).await.into_iter().sum();
         assert!(waits < 24, "{waits} of 1600 waited");
+    });
+}
+
+#[test]
+fn a_client_that_flushes_each_write_costs_no_member_flush_and_loses_nothing() {
+    let rig = Rig::new(raid5());
+    boot(async {
+        let (volume, mut flushes) = (rig.open().await, Vec::new());
+        for block in 0..20 {
+            volume.write(block * BLOCK64, noise(block, BLOCK64), false).await.unwrap();
+            volume.flush().await.unwrap();
+            flushes.push(rig.traffic().flushes);
+        }
+        assert!(flushes[0] < flushes[1] && flushes[5] == flushes[19], "{flushes:?}");
+        // The habit is only a guess: a second write needs its flush.
+        for block in 20..22 {
+            volume.write(block * BLOCK64, noise(block, BLOCK64), false).await.unwrap();
+        }
+        volume.flush().await.unwrap();
+        assert!(rig.traffic().flushes > flushes[19]);
+    });
+    rig.power.lose_caches();
+    let expected: Vec<u8> = (0..22).flat_map(|block| noise(block, BLOCK64)).collect();
+    assert!(rig.contents(&[0], 22 * BLOCK64) == expected);
+}
+
+/// Rewrites the first and third blocks of a written array, and counts the member writes that
+/// destaging them takes.
+fn writes_around_a_gap(rig: &Rig, meanwhile: impl FnOnce()) -> u64 {
+    let mut data = rig.fill(MIB).to_vec();
+    meanwhile();
+    let writes = rig.serve(&[], async |volume| {
+        for at in [0, 2 * BLOCK64] {
+            volume.write(at, noise(at, BLOCK64), true).await.unwrap();
+            data[at as usize..][..4096].copy_from_slice(&noise(at, BLOCK64));
+        }
+        let before = rig.traffic().writes;
+        volume.drain().await.unwrap();
+        rig.traffic().writes - before
+    });
+    assert!(rig.contents(&[], MIB) == data);
+    writes
+}
+
+#[test]
+fn a_batch_writes_through_a_short_gap_only_what_it_has_checked() {
+    let rig = || Rig::new(geometry(Level::Raid5, 7, 16));
+    let (sound, rotted) = (rig(), rig());
+    let bridged = writes_around_a_gap(&sound, || ());
+    assert_eq!(writes_around_a_gap(&rotted, || rotted.rot(BLOCK64, None)), bridged + 1);
+    assert_eq!(sound.serve(&[], async |volume| scrub(volume).await), (0, 0, 0));
+}
+
+/// The log holds less than the cache here, so its space decides what is destaged.
+#[test]
+fn random_writes_that_lap_the_log_are_never_kept_waiting_for_room() {
+    let rig = Rig::with(0, 128 * MIB, 0, &CreateOptions::new("test", raid5()));
+    rig.power.set_jitter(true);
+    rig.serve(&[], async |volume| {
+        let (log, mut rng) =
+            (volume.status().array.log_capacity_bytes, fastrand::Rng::with_seed(1));
+        let mut fullest = 0;
+        for _ in 0..2 * log / BLOCK64 / 8 {
+            let blocks = [(); 8].map(|()| rng.u64(..256 * MIB / BLOCK64));
+            let write = |block| volume.write(block * BLOCK64, noise(block, BLOCK64), false);
+            join_all(blocks.map(write)).await.into_iter().for_each(Result::unwrap);
+            fullest = fullest.max(volume.status().array.log_used_bytes);
+        }
+        assert!(fullest > log * 3 / 4, "blocks should wait as long as the log allows");
+        assert_eq!(volume.status().cache.write_stalls, 0);
     });
 }

@@ -131,7 +131,9 @@ impl Array {
                 );
             }
         }
-        self.members.write_to(writes, |disk| targets.iter().any(|seat| seat.id == disk.id)).await?;
+        self.members
+            .write_to(writes, |disk| targets.iter().any(|seat| seat.id == disk.id), false)
+            .await?;
         self.table.rewrite(&entries);
         Ok(unknown)
     }

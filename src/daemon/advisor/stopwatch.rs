@@ -143,6 +143,10 @@ impl Member for Timed {
         self.time(Direction::Write, offset, length, || self.member.write(offset, parts))
     }
 
+    fn write_durably(&self, offset: u64, parts: &[Bytes]) -> Option<Op<()>> {
+        self.member.write_durably(offset, parts)
+    }
+
     fn flush(&self) -> Op<()> {
         self.member.flush()
     }

@@ -103,7 +103,13 @@ impl Member for LocalMember {
     }
 
     fn write(&self, offset: u64, parts: Vec<Bytes>) -> Op<()> {
-        self.start(offset, Work::write(parts, self.disk.direct), drop)
+        self.start(offset, Work::write(parts, self.disk.direct, false), drop)
+    }
+
+    fn write_durably(&self, offset: u64, parts: &[Bytes]) -> Option<Op<()>> {
+        // Through the page cache, it could take an error that another write had earned.
+        let possible = self.ring.is_some() && self.disk.direct;
+        possible.then(|| self.start(offset, Work::write(parts.to_vec(), true, true), drop))
     }
 
     fn flush(&self) -> Op<()> {

@@ -19,25 +19,38 @@ pub const IOV_MAX: usize = 1024;
 
 /// What is left to do.
 pub enum Work {
-    Read { buffer: Buffer, filled: usize },
-    Write { parts: VecDeque<Bytes> },
+    Read {
+        buffer: Buffer,
+        filled: usize,
+    },
+    /// Only io_uring is given `durable` ones.
+    Write {
+        parts: VecDeque<Bytes>,
+        durable: bool,
+    },
     Flush,
-    Discard { len: u64 },
+    Discard {
+        len: u64,
+    },
 }
 
 impl Work {
-    pub fn write(mut parts: Vec<Bytes>, direct: bool) -> Self {
+    pub fn write(mut parts: Vec<Bytes>, direct: bool, durable: bool) -> Self {
         parts.retain(|part| !part.is_empty());
         if direct && !parts.iter().all(is_aligned) {
             parts = realign(parts);
         }
-        Self::Write { parts: parts.into() }
+        Self::Write { parts: parts.into(), durable }
+    }
+
+    pub fn flushes(&self) -> bool {
+        matches!(self, Self::Flush | Self::Write { durable: true, .. })
     }
 
     fn bytes_left(&self) -> u64 {
         match self {
             Self::Read { buffer, filled } => (buffer.len() - filled) as u64,
-            Self::Write { parts } => parts.iter().map(|part| part.len() as u64).sum(),
+            Self::Write { parts, .. } => parts.iter().map(|part| part.len() as u64).sum(),
             Self::Flush => 0,
             Self::Discard { len } => *len,
         }
@@ -127,7 +140,7 @@ impl Request {
                 *filled += count;
                 *filled == buffer.len()
             }
-            Work::Write { parts } => {
+            Work::Write { parts, .. } => {
                 while let Some(part) = parts.front_mut() {
                     if count < part.len() {
                         part.advance(count);
@@ -139,7 +152,7 @@ impl Request {
                 parts.is_empty()
             }
         };
-        done.then_some(Ok(()))
+        done.then(|| if self.work.flushes() { self.disk.verify() } else { Ok(()) })
     }
 
     pub fn finish(self, outcome: io::Result<()>) {

@@ -89,17 +89,21 @@ impl Flight {
     /// The next system call. It points only at heap memory, so the flight itself may move.
     fn entry(&mut self) -> squeue::Entry {
         let (fd, offset) = (Fd(self.request.disk.file.as_raw_fd()), self.request.offset);
+        let flags = if self.request.work.flushes() { libc::RWF_DSYNC } else { 0 };
         match &mut self.request.work {
             Work::Read { buffer, filled } => {
                 let rest = &mut buffer[*filled..];
                 let len = rest.len().min(LONGEST) as u32;
                 opcode::Read::new(fd, rest.as_mut_ptr(), len).offset(offset).build()
             }
-            Work::Write { parts } if parts.len() == 1 => {
+            Work::Write { parts, .. } if parts.len() == 1 => {
                 let len = parts[0].len().min(LONGEST) as u32;
-                opcode::Write::new(fd, parts[0].as_ptr(), len).offset(offset).build()
+                opcode::Write::new(fd, parts[0].as_ptr(), len)
+                    .offset(offset)
+                    .rw_flags(flags)
+                    .build()
             }
-            Work::Write { parts } => {
+            Work::Write { parts, .. } => {
                 self.vectors.clear();
                 self.vectors.reserve(parts.len().min(IOV_MAX));
                 for part in parts.iter().take(IOV_MAX) {
@@ -113,7 +117,10 @@ impl Flight {
                     }
                 }
                 let count = self.vectors.len() as u32;
-                opcode::Writev::new(fd, self.vectors.as_ptr(), count).offset(offset).build()
+                opcode::Writev::new(fd, self.vectors.as_ptr(), count)
+                    .offset(offset)
+                    .rw_flags(flags)
+                    .build()
             }
             Work::Flush => opcode::Fsync::new(fd).flags(FsyncFlags::DATASYNC).build(),
             Work::Discard { .. } => unreachable!("discards go to the thread pool"),
@@ -146,10 +153,9 @@ impl Queues {
 
     /// What the next submission is.
     fn next_round(&self) -> Round {
-        let flushes = |flight: &Flight| matches!(flight.request.work, Work::Flush);
         if !self.is_idle() || self.ready.len() > LONE_ROUND {
             Round::Crowded
-        } else if self.ready.iter().any(flushes) {
+        } else if self.ready.iter().any(|flight| flight.request.work.flushes()) {
             Round::Flush
         } else {
             Round::Transfer

@@ -47,6 +47,22 @@ async fn refusal(path: &str, options: &OpenOptions) -> String {
 }
 
 #[test]
+fn durable_writes_are_offered_on_the_direct_ring_alone_and_notice_a_deleted_file() {
+    on_each_backend(async |member, path| {
+        let parts = [noise(BLOCK), noise(2 * BLOCK)];
+        let write = member.write_durably(BLOCK64, &parts);
+        assert_eq!(write.is_some(), member.info().backend == "io_uring, O_DIRECT");
+        if let Some(write) = write {
+            write.await.unwrap();
+            assert!(member.read(BLOCK64, 3 * BLOCK).await.unwrap() == parts.concat());
+            let write = member.write_durably(BLOCK64, &parts).unwrap();
+            fs::remove_file(path).unwrap();
+            assert_eq!(write.await.unwrap_err().kind(), ErrorKind::NotConnected);
+        }
+    });
+}
+
+#[test]
 fn parts_of_any_number_length_and_alignment_are_written_in_order() {
     on_each_backend(async |member, path| {
         let data = noise(3000 * BLOCK + 1);
@@ -106,10 +122,10 @@ fn short_transfers_carry_on_where_they_stopped() {
     let (_folder, path) = scratch();
     let disk = Arc::new(Disk::open(&path, &using(Io::Auto)).unwrap());
     let parts = vec![Bytes::from("abc"), Bytes::from("defg")];
-    let (mut write, _) = Request::new(disk.clone(), 10, Work::write(parts, false));
+    let (mut write, _) = Request::new(disk.clone(), 10, Work::write(parts, false, false));
     assert!(write.advance(Ok(4)).is_none());
     assert!(write.advance(Err(ErrorKind::Interrupted.into())).is_none());
-    assert!(matches!(&write.work, Work::Write { parts } if parts.iter().eq(["efg"])));
+    assert!(matches!(&write.work, Work::Write { parts, .. } if parts.iter().eq(["efg"])));
     assert_eq!(write.offset, 14);
     assert!(matches!(write.advance(Ok(3)), Some(Ok(()))));
 
@@ -122,7 +138,7 @@ fn short_transfers_carry_on_where_they_stopped() {
 fn a_flush_that_ran_out_of_space_is_not_offered_for_a_retry() {
     let (_folder, path) = scratch();
     let disk = Arc::new(Disk::open(&path, &using(Io::Auto)).unwrap());
-    let write = Work::write(vec![noise(BLOCK)], true);
+    let write = Work::write(vec![noise(BLOCK)], true, false);
     for (work, kind) in [(write, ErrorKind::StorageFull), (Work::Flush, ErrorKind::Other)] {
         let (request, mut reply) = Request::new(disk.clone(), 0, work);
         request.finish(Err(io::Error::from_raw_os_error(libc::ENOSPC)));

@@ -58,7 +58,7 @@ fn attempt(request: &mut Request) -> io::Result<usize> {
     let (file, offset) = (&request.disk.file, request.offset);
     match &mut request.work {
         Work::Read { buffer, filled } => file.read_at(&mut buffer[*filled..], offset),
-        Work::Write { parts } => {
+        Work::Write { parts, .. } => {
             let slices: Vec<_> =
                 parts.iter().take(IOV_MAX).map(|part| IoSlice::new(part)).collect();
             Ok(rustix::io::pwritev(file, &slices, offset)?)
