@@ -347,3 +347,22 @@ fn random_writes_that_lap_the_log_are_never_kept_waiting_for_room() {
         assert_eq!(volume.status().cache.write_stalls, 0);
     });
 }
+
+#[test]
+fn a_small_log_is_not_pinned_by_the_end_of_a_long_frame() {
+    let rig = Rig::new(geometry(Level::Raid1, 2, 16));
+    boot(async {
+        let cache = CacheSettings { large_writes: LargeWrites::Logged, ..CacheSettings::default() };
+        let volume = rig.open_with(&[], cache).await;
+        let write = async |(address, blocks): (u64, u64)| {
+            volume.write(address, noise(address, blocks * BLOCK64), false).await.unwrap();
+        };
+        // These arrive together, and only the last stays in use.
+        join_all([(0, 250), (2 * MIB, 1)].map(write)).await;
+        let started = tokio::time::Instant::now();
+        for _ in 0..4 {
+            write((0, 250)).await;
+        }
+        assert!(started.elapsed() < Duration::from_secs(1), "{:?}", started.elapsed());
+    });
+}

@@ -1,10 +1,15 @@
 //! The data log on devices of its own, and what happens when they fail.
 
+use std::time::Duration;
+
 use stripewise::array::{Added, CreateOptions, MemberState, Settings};
 use stripewise::base::{BLOCK64, MIB};
 use stripewise::format::HEAD;
+use stripewise::raid::Level;
 
 use crate::rig::*;
+
+const DELAY: Duration = Duration::from_millis(10);
 
 /// Disk 4 is its journal.
 fn journaled() -> Rig {
@@ -93,6 +98,91 @@ fn a_journal_that_drops_out_and_returns_after_a_crash_loses_nothing() {
         );
         cut
     });
+}
+
+#[test]
+fn a_journal_whose_flush_fails_under_a_batch_leaves_no_write_hole() {
+    at_every_cut(|operations| {
+        let (rig, new) = (journaled(), noise(1, BLOCK64));
+        let old = rig.fill(48 << 10);
+        let cut = rig.until_cut(async {
+            let volume = rig.open().await;
+            volume.write(0, new.clone(), false).await.unwrap();
+            rig.disk(4).faults().failing_flush = true;
+            rig.power.cut_after(operations);
+            volume.drain().await.unwrap();
+        });
+        rig.disk(4).faults().failing_flush = false;
+        for absent in [&[][..], &[0], &[1], &[2], &[3]] {
+            let found = rig.contents(absent, 48 << 10);
+            assert!(found == old || found == [&new[..], &old[new.len()..]].concat());
+        }
+        cut
+    });
+}
+
+#[test]
+fn raid0_does_not_write_directly_once_its_journal_has_lost_the_checksums() {
+    at_every_cut(|operations| {
+        let options = CreateOptions::new("test", geometry(Level::Raid0, 2, 16));
+        let rig = Rig::with(0, 32 * MIB, 1, &options);
+        rig.fill(64 << 10);
+        let cut = rig.until_cut(async {
+            let volume = rig.open().await;
+            rig.disk(2).faults().failing_flush = true;
+            rig.power.cut_after(operations);
+            volume.write(0, noise(1, 64 << 10), false).await.unwrap();
+        });
+        rig.disk(2).faults().failing_flush = false;
+        rig.contents(&[], 64 << 10);
+        cut
+    });
+}
+
+#[test]
+fn a_journal_that_dropped_out_is_replayed_however_often_recovery_is_cut_short() {
+    for read_only in [false, true] {
+        at_every_cut(|operations| {
+            let (rig, data) = (journaled(), noise(1, BLOCK64));
+            boot(async {
+                let volume = rig.open().await;
+                volume.write(0, data.clone(), true).await.unwrap();
+                // Destaging is then still under way at the crash.
+                (0..4).for_each(|disk| rig.disk(disk).faults().write_delay = DELAY);
+                volume.array().fail("disk4").await.unwrap();
+            });
+            rig.disk(4).faults().failing_writes = read_only;
+            rig.power.restore();
+            rig.power.cut_after(operations);
+            let cut = rig.until_cut(async { drop(rig.open().await) });
+            assert!(rig.contents(&[], BLOCK64) == data);
+            cut
+        });
+    }
+}
+
+#[test]
+fn a_journal_that_is_added_back_at_once_keeps_what_is_not_yet_destaged() {
+    for as_new in [false, true] {
+        at_every_cut(|operations| {
+            let (rig, data) = (journaled(), noise(1, BLOCK64));
+            rig.fill(48 << 10);
+            let cut = rig.until_cut(async {
+                let volume = rig.open().await;
+                volume.write(0, data.clone(), true).await.unwrap();
+                (0..4).for_each(|disk| rig.disk(disk).faults().read_delay = DELAY);
+                volume.array().fail("disk4").await.unwrap();
+                rig.power.cut_after(operations);
+                let added = match as_new {
+                    true => volume.array().add_journal(rig.disk(4).open(), false).await,
+                    false => volume.array().add(rig.disk(4).open(), false).await,
+                };
+                assert_eq!(added, Ok(Added::Journal));
+            });
+            assert!(rig.contents(&[], BLOCK64) == data);
+            cut
+        });
+    }
 }
 
 #[test]
