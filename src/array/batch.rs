@@ -119,39 +119,22 @@ impl Array {
         // The log must hold the data before the batch can point to it.
         let end =
             blocks.values().flatten().map(|block| block.logged.position + 1).max().unwrap_or(0);
-        let in_log =
-            self.data_log.until_written_to(end).await && !self.members.record().journal_is_lost();
-        let mut draft = Draft::default();
-        let mut sources: BTreeMap<u64, Source> = BTreeMap::new();
+        let is_lost = || self.members.record().journal_is_lost();
         let checksums = self.members.record().checksums;
-        for (&address, block) in &blocks {
-            let entry =
-                block.as_ref().map_or(Entry::LOST, |block| entry_for(checksums, block.logged.crc));
-            draft.batch.entries.push((address, entry));
-            if let Some(block) = block {
-                sources.insert(
-                    address,
-                    if in_log { Source::DataLog(block.logged) } else { draft.own(&block.data) },
-                );
+        let (_ticket, changes) = loop {
+            let in_log = self.data_log.until_written_to(end).await && !is_lost();
+            let draft = Draft::of(&blocks, &prepared, checksums, in_log);
+            let changes = draft.batch.entries.clone();
+            let ticket = self.log_batch(draft, &bands).await?;
+            // A journal that failed before the flush ended may have dropped the data.
+            if !(in_log && is_lost()) {
+                break (ticket, changes);
             }
-        }
-        let mut writes = prepared.bridges;
-        for (place, address, data) in prepared.data {
-            if let Some(&source) = sources.get(&address) {
-                draft.batch.writes.push((place, source));
-                writes.push((place, data));
-            }
-        }
-        for (place, run) in prepared.parity {
-            for at in (0..run.len()).step_by(BLOCK) {
-                let source = draft.own(&run.slice(at..at + BLOCK));
-                draft.batch.writes.push((place.plus(at as u64), source));
-            }
-            writes.push((place, run));
-        }
+        };
 
-        let changes = draft.batch.entries.clone();
-        let _ticket = self.log_batch(draft, &bands).await?;
+        let Prepared { data, parity, bridges: mut writes, .. } = prepared;
+        let kept = data.into_iter().filter(|(_, address, _)| blocks[address].is_some());
+        writes.extend(kept.map(|(place, _, data)| (place, data)).chain(parity));
         self.members.write(writes).await?;
         for (address, entry) in changes {
             self.table.set(&entries, address, entry);
@@ -243,6 +226,38 @@ struct Draft {
 }
 
 impl Draft {
+    /// Describes a batch. It points to its data if that is `in_log`, and otherwise carries it.
+    fn of(
+        blocks: &BTreeMap<u64, Option<NewBlock>>,
+        prepared: &Prepared,
+        checksums: bool,
+        in_log: bool,
+    ) -> Self {
+        let mut draft = Self::default();
+        let mut sources: BTreeMap<u64, Source> = BTreeMap::new();
+        for (&address, block) in blocks {
+            let entry =
+                block.as_ref().map_or(Entry::LOST, |block| entry_for(checksums, block.logged.crc));
+            draft.batch.entries.push((address, entry));
+            if let Some(block) = block {
+                sources.insert(
+                    address,
+                    if in_log { Source::DataLog(block.logged) } else { draft.own(&block.data) },
+                );
+            }
+        }
+        for (place, address, _) in &prepared.data {
+            draft.batch.writes.extend(sources.get(address).map(|&source| (*place, source)));
+        }
+        for (place, run) in &prepared.parity {
+            for at in (0..run.len()).step_by(BLOCK) {
+                let source = draft.own(&run.slice(at..at + BLOCK));
+                draft.batch.writes.push((place.plus(at as u64), source));
+            }
+        }
+        draft
+    }
+
     fn own(&mut self, block: &Bytes) -> Source {
         self.payload.push((block.clone(), crc32fast::hash(block)));
         self.batch.blocks += 1;

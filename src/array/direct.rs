@@ -79,6 +79,9 @@ impl Array {
         if by_record_alone {
             self.data_log.until_written_to(frame + 1).await;
             self.flush_everything().await?;
+            if self.log_is_lost() {
+                return Ok(None);
+            }
         }
         self.members.write(prepared.into_writes()).await?;
         for (address, crc) in range.clone().step_by(BLOCK).zip(crcs) {

@@ -164,8 +164,9 @@ impl Array {
             let Record::Batch(batch) = record else { continue };
             let unlogged = |(_, source): &(_, Source)| matches!(source, Source::DataLog(it) if it.position >= logs.data.scan.end);
             if batch.writes.iter().any(unlogged) && !logs.data.scan.garbled {
-                // Its flush never ended, so neither it nor any after it has touched the members.
-                break;
+                // Its flush never ended, so it has not touched the members. Later ones may have,
+                // if the journal failed under it.
+                continue;
             }
             match logs.writes_of(&batch, &payload).await {
                 Some(writes) => self.repeat(batch, writes).await?,
