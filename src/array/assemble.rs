@@ -16,6 +16,9 @@ pub struct Assembly {
     pub serving: Vec<Device>,
     /// To be given a seat again by [`readmit`].
     pub returning: Vec<Device>,
+    /// Journals that dropped out with the log on them. Their seats stay as they are until recovery
+    /// ends, so that a start that is cut short recalls them again.
+    pub recalled: Vec<Device>,
     pub warnings: Vec<String>,
 }
 
@@ -69,7 +72,9 @@ pub fn assemble((mut devices, strangers): Probed, force: bool) -> Result<Assembl
     if !record.survives(record.missing()) {
         trust_stale(&mut record, &devices, force, &mut warnings)?;
     }
-    if !record.clean && record.journal_is_lost() && !recall_journal(&mut record, &devices) {
+    let needs_journal = !record.clean && record.journal_is_lost();
+    let recalled = if needs_journal { recall_journal(&record, &mut devices) } else { Vec::new() };
+    if needs_journal && recalled.is_empty() {
         if !force {
             return Err(lost_journal(&record));
         }
@@ -77,7 +82,8 @@ pub fn assemble((mut devices, strangers): Probed, force: bool) -> Result<Assembl
             .push("the journal is lost, and with it the writes that were not yet destaged".into());
     }
 
-    let mut assembly = Assembly { record, serving: Vec::new(), returning: Vec::new(), warnings };
+    let mut assembly =
+        Assembly { record, serving: Vec::new(), returning: Vec::new(), recalled, warnings };
     for device in devices {
         let was_filling =
             own_seat(&device.superblock).is_some_and(|it| it.role == Role::Spare || it.is_target());
@@ -266,9 +272,9 @@ fn trust_stale(
     Ok(())
 }
 
-/// Puts the journal that left last back in service, if it is here. The log has not moved since,
-/// so it still holds all that was acknowledged and not destaged.
-fn recall_journal(record: &mut ArrayRecord, devices: &[Device]) -> bool {
+/// Takes out the journal that left last, if it is here. The log has not moved since, so it still
+/// holds all that was acknowledged and not destaged.
+fn recall_journal(record: &ArrayRecord, devices: &mut Vec<Device>) -> Vec<Device> {
     let left = |seat: &Seat| match seat.standing {
         Standing::Away { since, seen } if seat.is_journal() => Some((since, seen, seat.id)),
         _ => None,
@@ -277,15 +283,12 @@ fn recall_journal(record: &mut ArrayRecord, devices: &[Device]) -> bool {
     // nothing is acknowledged while a departure is unrecorded.
     let journals: Vec<_> = record.seats.iter().filter_map(left).collect();
     let last = journals.iter().map(|(since, ..)| *since).max();
-    for &(_, seen, id) in journals.iter().filter(|(since, ..)| Some(*since) == last) {
-        if devices
-            .iter()
-            .any(|it| it.superblock.device == id && it.superblock.array.generation >= seen)
-        {
-            record.seat_mut(id).into_iter().for_each(|seat| seat.standing = Standing::InSync);
-        }
-    }
-    !record.journal_is_lost()
+    let left_last = |Device { superblock: found, .. }: &mut Device| {
+        journals.iter().any(|&(since, seen, id)| {
+            Some(since) == last && found.device == id && found.array.generation >= seen
+        })
+    };
+    devices.extract_if(.., left_last).collect()
 }
 
 fn lost_journal(record: &ArrayRecord) -> Error {

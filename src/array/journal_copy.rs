@@ -10,7 +10,7 @@ use bytes::Bytes;
 use futures_util::future::join_all;
 
 use super::members::Members;
-use super::probe::PATIENCE;
+use super::probe::{Device, PATIENCE};
 use super::replicas::{Replicas, read_blocks};
 use crate::base::{BLOCK, BLOCK64};
 use crate::format::{HEAD, Standing};
@@ -21,19 +21,19 @@ use crate::raid::SlotSet;
 pub struct JournalCopy {
     members: Rc<Members>,
     replicas: Rc<Replicas>,
-    /// Those that were in sync when the array was assembled.
+    /// Those that were in sync when the array was assembled, or else were the last to be.
     devices: Vec<Rc<dyn Member>>,
 }
 
 impl JournalCopy {
-    pub fn new(members: &Rc<Members>, replicas: Rc<Replicas>) -> Self {
+    pub fn new(members: &Rc<Members>, recalled: &[Device], replicas: Rc<Replicas>) -> Self {
         let record = members.record();
         let seats = record
             .seats
             .iter()
             .filter(|seat| seat.is_journal() && seat.standing == Standing::InSync);
-        let devices =
-            seats.filter_map(|seat| Some(members.disk(seat.id)?.member.clone())).collect();
+        let serving = seats.filter_map(|seat| Some(members.disk(seat.id)?.member.clone()));
+        let devices = serving.chain(recalled.iter().map(|it| it.member.clone())).collect();
         Self { members: members.clone(), replicas, devices }
     }
 }

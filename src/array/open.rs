@@ -32,7 +32,7 @@ impl Array {
         if settings.read_only {
             devices = devices.into_iter().map(Overlay::over).collect();
         }
-        let Assembly { record, serving, mut returning, warnings } =
+        let Assembly { record, serving, mut returning, recalled, warnings } =
             assemble(probe_all(&devices).await, settings.force)?;
         drop(devices);
         let (name, journaled) = (record.name.clone(), record.journal_blocks.is_some());
@@ -53,7 +53,7 @@ impl Array {
         if settings.prefilled {
             (0..table.map.regions()).for_each(|region| table.map.set(region, IN_USE, true));
         }
-        let logs = Logs::read(&members, settings.force).await?;
+        let logs = Logs::read(&members, &recalled, settings.force).await?;
         let [stripe_log, data_log] = logs.rings();
         if settings.read_only {
             returning.clear();
@@ -73,21 +73,34 @@ impl Array {
             plans: broadcast::channel(1024).0,
             closing: Cell::new(false),
         });
-        detach(array.clone().start(logs, returning)).await?;
+        detach(array.clone().start(logs, returning, recalled)).await?;
         Ok(array)
     }
 
-    async fn start(self: Rc<Self>, logs: Logs, returning: Vec<Device>) -> Result<(), IoError> {
+    async fn take_back(&self, returning: Vec<Device>) -> Result<(), IoError> {
         returning.iter().for_each(|device| self.members.attach(disk(device)));
         self.members.edit_roster(|record| {
             returning.iter().for_each(|it| readmit(record, &it.superblock, it.path()))
         });
         drop(returning);
-        self.members.recorded().await?;
+        self.members.recorded().await
+    }
+
+    async fn start(
+        self: Rc<Self>,
+        logs: Logs,
+        returning: Vec<Device>,
+        recalled: Vec<Device>,
+    ) -> Result<(), IoError> {
+        self.take_back(returning).await?;
         if !self.members.record().clean {
             self.recover(logs).await?;
         }
         self.new_epochs(true, |record| record.clean = false).await?;
+        if !recalled.is_empty() {
+            self.take_back(recalled).await?;
+            self.new_epochs(true, |_| ()).await?;
+        }
         while self.log_is_lost() {
             self.new_epochs(true, |_| ()).await?;
         }

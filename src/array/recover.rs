@@ -9,10 +9,14 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::rc::Rc;
 
+use futures_util::future::join_all;
+use tokio::time::timeout;
+
 use super::error::{Error, refuse};
 use super::io::Writes;
 use super::journal_copy::JournalCopy;
 use super::members::Members;
+use super::probe::{Device, PATIENCE};
 use super::replicas::Replicas;
 use super::resync::Claims;
 use super::settle::Kind;
@@ -41,12 +45,21 @@ pub(super) struct Logs {
 
 impl Logs {
     /// Reads both logs, unless the array was stopped cleanly. Nothing is written.
-    pub async fn read(members: &Rc<Members>, force: bool) -> Result<Self, Error> {
+    pub async fn read(
+        members: &Rc<Members>,
+        recalled: &[Device],
+        force: bool,
+    ) -> Result<Self, Error> {
         let record = members.record().clone();
+        // They are not in service, so no other flush reaches them. What a failed one drops is
+        // gone before it is read.
+        join_all(recalled.iter().map(|it| timeout(PATIENCE, it.member.flush()))).await;
         let read = async |medium: Rc<Replicas>, state: LogState, journaled: bool| {
             let id = LogId { array: record.uuid, epoch: state.epoch };
             let mut reader = match journaled {
-                true => Reader::new(Rc::new(JournalCopy::new(members, medium.clone())), id),
+                true => {
+                    Reader::new(Rc::new(JournalCopy::new(members, recalled, medium.clone())), id)
+                }
                 false => Reader::new(medium.clone(), id),
             };
             let mut scan = if record.clean { Scan::default() } else { reader.scan(&state).await };
