@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use uuid::Uuid;
 
-use super::assemble::{has_diverged, readmit, space_needed};
+use super::assemble::{has_diverged, own_seat, readmit, space_needed};
 use super::create::{check_journal, check_vacant};
 use super::disk::Disk;
 use super::error::{Error, refuse};
@@ -154,7 +154,11 @@ impl Array {
             let fits = member.info().size >= space_needed(&record, found);
             found.array.uuid == record.uuid && away && fits && !has_diverged(&record, found)
         };
-        let id = match probe(&member).await.ok().filter(kept_seat) {
+        let found = probe(&member).await.ok();
+        if found.as_ref().and_then(|it| own_seat(&it.superblock)).is_some_and(Seat::is_journal) {
+            self.until_log_has_a_home().await?;
+        }
+        let id = match found.filter(kept_seat) {
             Some(Device { superblock, next_slot, .. }) => {
                 self.members.attach(Disk::new(superblock.device, member, next_slot));
                 self.members.edit_roster(|record| readmit(record, &superblock, &path));
@@ -177,6 +181,7 @@ impl Array {
         self.check_changeable()?;
         check_journal(&*journal)?;
         self.check_newcomer(&journal, force).await?;
+        self.until_log_has_a_home().await?;
         let taken = |role: &Role| {
             self.members.record().seats.iter().any(|seat| seat.role == *role && !seat.is_away())
         };
@@ -187,6 +192,11 @@ impl Array {
         let path = journal.info().path.clone();
         let id = self.seat_new(journal, role, Standing::Rebuilding).await?;
         self.announce_added(id, &path).await
+    }
+
+    /// Until the log has left a lost journal, recovery needs that device and its seat as they are.
+    async fn until_log_has_a_home(&self) -> Result<(), IoError> {
+        self.unless_stuck(self.when(|| !self.log_is_lost())).await
     }
 
     async fn announce_added(self: &Rc<Self>, id: Uuid, path: &str) -> Result<Added, Error> {
