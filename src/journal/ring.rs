@@ -16,7 +16,8 @@ use crate::format::CHUNK_BLOCKS;
 use crate::format::frame::{Header, LogId, Record};
 use crate::raid::SlotSet;
 
-/// A frame takes no further record beyond this many payload blocks.
+/// A frame takes no further record beyond this many payload blocks, or a sixteenth of the log. Any
+/// block pins its whole frame, so all of the first frame must be old by the time the log is full.
 const FULL_FRAME: usize = 256;
 
 /// Keeps a frame, and all after it, from being freed.
@@ -115,9 +116,10 @@ impl Ring {
         let (bytes, blocks) = (record.header_bytes(), record.payload_blocks());
         assert!(self.has_room(bytes, blocks), "appending would overwrite the tail");
         let mut state = self.state.borrow_mut();
+        let full = FULL_FRAME.min(state.medium.blocks() as usize / 16);
         let takes_it = |draft: &Draft| {
             !draft.sealed
-                && draft.payload.len() + blocks <= FULL_FRAME
+                && draft.payload.len() + blocks <= full
                 && draft.header_bytes + bytes <= draft.header_blocks * BLOCK
         };
         if !state.queue.last().is_some_and(takes_it) {
