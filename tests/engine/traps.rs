@@ -255,6 +255,35 @@ fn a_full_log_can_always_be_emptied() {
 }
 
 #[test]
+fn an_array_closes_while_a_job_waits_for_room_in_a_full_log() {
+    let (rig, data) = (Rig::new(raid5()), noise(1, BLOCK64));
+    boot(async {
+        let volume = rig.open().await;
+        let (log, void) = (volume.array().data_log(), Record::Void { address: 0, length: 0 });
+        volume.write(0, data.clone(), false).await.unwrap();
+        volume.drain().await.unwrap();
+        // A held frame keeps the scrub's last step from marking the log until the close has begun.
+        (0..4).for_each(|disk| rig.disk(disk).faults().read_delay = Duration::from_millis(1));
+        volume.array().scrub(Default::default()).await.unwrap();
+        let held = log.append(void.clone(), []).hold;
+        while log.has_room(void.header_bytes(), 0) {
+            log.seal();
+            log.append(void.clone(), []);
+        }
+        let release = async {
+            sleep_ms(10).await;
+            drop(held);
+            log.changed.notify();
+        };
+        sleep_ms(10).await;
+        tokio::join!(volume.close(), release).0.unwrap();
+        let outcome = volume.status().array.last_job.expect("the scrub has ended");
+        assert_eq!(outcome.error, None);
+    });
+    assert!(rig.contents(&[], BLOCK64) == data);
+}
+
+#[test]
 fn a_member_whose_flush_fails_once_is_not_trusted_again() {
     let (rig, data) = (Rig::without_checksums(raid5()), noise(1, STRIPE));
     rig.fill(STRIPE);
