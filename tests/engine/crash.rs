@@ -40,6 +40,7 @@ struct Trial {
     /// A device has dropped out during this boot.
     dropout: Cell<bool>,
     journals: usize,
+    broken_journal: RefCell<Option<Rc<SimDisk>>>,
     /// Blocks that the exception has cost, and that were then rewritten.
     excepted: Cell<u64>,
 }
@@ -70,6 +71,7 @@ impl Trial {
             spare_losses,
             dropout,
             journals,
+            broken_journal: RefCell::default(),
             excepted: Cell::new(0),
         }
     }
@@ -112,6 +114,11 @@ impl Trial {
                 crashes += 1;
                 if self.below(10) < 7 {
                     self.rig.power.lose_caches();
+                    crash.power_cut = true;
+                }
+                if let Some(journal) = self.broken_journal.take() {
+                    *journal.faults() = Faults::default();
+                    // It may have dropped what was not flushed.
                     crash.power_cut = true;
                 }
                 crash.spoils_direct_writes |= self.dropout.take() | self.lose_members();
@@ -334,6 +341,7 @@ impl Trial {
                 2 if !status.journals.is_empty() && self.journals == 2 => {
                     self.break_disk(self.rig.geometry.members() + 1)
                 }
+                2 if self.journals == 1 => self.break_journal(),
                 3 if room => drop(array.add(self.rig.new_disk().open(), false).await),
                 4 if room => {
                     let larger = self.rig.new_disk_of(self.pick(&[20 * MIB, 30 * MIB]));
@@ -368,15 +376,25 @@ impl Trial {
     }
 
     fn break_disk(&self, index: usize) {
-        let disk = self.rig.disk(index);
+        self.give_fault(&self.rig.disk(index));
+        self.lost.borrow_mut().push(index);
+        self.dropout.set(true);
+    }
+
+    /// Has the only journal drop out until the next boot.
+    fn break_journal(&self) {
+        let journal = self.rig.disk(self.rig.geometry.members());
+        self.give_fault(&journal);
+        self.broken_journal.replace(Some(journal));
+    }
+
+    fn give_fault(&self, disk: &SimDisk) {
         match self.below(4) {
             0 => disk.faults().vanished = true,
             1 => disk.faults().failing_writes = true,
             2 => disk.faults().failing_flush = true,
             _ => disk.faults().hung = true,
         }
-        self.lost.borrow_mut().push(index);
-        self.dropout.set(true);
     }
 
     async fn reshape(&self, array: &Rc<Array>) {
