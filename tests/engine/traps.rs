@@ -266,16 +266,20 @@ fn an_array_closes_while_a_job_waits_for_room_in_a_full_log() {
         (0..4).for_each(|disk| rig.disk(disk).faults().read_delay = Duration::from_millis(1));
         volume.array().scrub(Default::default()).await.unwrap();
         let held = log.append(void.clone(), []).hold;
-        while log.has_room(void.header_bytes(), 0) {
-            log.seal();
-            log.append(void.clone(), []);
+        // The second round fills what a settle has freed before that frame.
+        for _ in 0..2 {
+            while log.has_room(void.header_bytes(), 0) {
+                log.seal();
+                log.append(void.clone(), []);
+            }
+            sleep_ms(10).await;
         }
+        assert!(!log.has_room(void.header_bytes(), 0));
         let release = async {
             sleep_ms(10).await;
             drop(held);
             log.changed.notify();
         };
-        sleep_ms(10).await;
         tokio::join!(volume.close(), release).0.unwrap();
         let outcome = volume.status().array.last_job.expect("the scrub has ended");
         assert_eq!(outcome.error, None);
