@@ -41,8 +41,8 @@ pub(super) fn bridges(
                 let at = offset.checked_sub(stripe.places[role].offset)?;
                 let column =
                     (at < stripe.length).then(|| Column::new(stripe, base, at, entries))?;
-                // Without a checksum, a misread would replace good data.
-                let checked = column.entries.get(role) != Some(&Entry::UNCHECKED);
+                // Without a checksum, a misread would replace good data or parity unnoticed.
+                let checked = !column.entries.contains(&Entry::UNCHECKED);
                 let block = (checked && column.stores(role)).then(|| held(&column, role))??;
                 Some((column.place(role), block))
             })

@@ -322,3 +322,25 @@ fn scrub_does_not_report_damage_that_a_client_has_already_rewritten() {
         assert_eq!(scrub(volume).await, (0, 0, 0));
     });
 }
+
+#[test]
+fn without_checksums_misread_parity_between_two_writes_is_not_written_back() {
+    let rig = Rig::without_checksums(geometry(Level::Raid5, 6, 16));
+    rig.fill(80 << 10);
+    let (disk, offset) = rig.place(BLOCK64, Some(5));
+    let parity = disk.peek(offset, BLOCK64 as usize);
+    rig.serve(&[], async |volume| {
+        for block in [0, 2] {
+            volume.write(block * BLOCK64, noise(block, BLOCK64), false).await.unwrap();
+        }
+        // The block is wrong only while the read takes place.
+        disk.faults().read_delay = std::time::Duration::from_millis(10);
+        rig.rot(BLOCK64, Some(5));
+        let mend = async {
+            sleep_ms(5).await;
+            disk.poke(offset, &parity);
+        };
+        tokio::join!(volume.drain(), mend).0.unwrap();
+    });
+    assert!(disk.peek(offset, parity.len()) == parity);
+}
