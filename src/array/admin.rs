@@ -155,8 +155,8 @@ impl Array {
             found.array.uuid == record.uuid && away && fits && !has_diverged(&record, found)
         };
         let found = probe(&member).await.ok();
-        if found.as_ref().and_then(|it| own_seat(&it.superblock)).is_some_and(Seat::is_journal) {
-            self.until_log_has_a_home().await?;
+        if let Some(found) = &found {
+            self.until_not_needed(found).await?;
         }
         let id = match found.filter(kept_seat) {
             Some(Device { superblock, next_slot, .. }) => {
@@ -197,6 +197,14 @@ impl Array {
     /// Until the log has left a lost journal, recovery needs that device and its seat as they are.
     async fn until_log_has_a_home(&self) -> Result<(), IoError> {
         self.unless_stuck(self.when(|| !self.log_is_lost())).await
+    }
+
+    /// Waits, if the device is a journal that may hold the only copy of some writes.
+    async fn until_not_needed(&self, device: &Device) -> Result<(), IoError> {
+        match own_seat(&device.superblock).is_some_and(Seat::is_journal) {
+            true => self.until_log_has_a_home().await,
+            false => Ok(()),
+        }
     }
 
     async fn announce_added(self: &Rc<Self>, id: Uuid, path: &str) -> Result<Added, Error> {
@@ -293,6 +301,7 @@ impl Array {
         else {
             return check_vacant(member, force).await;
         };
+        self.until_not_needed(&ours).await?;
         let (record, found) = (self.members.record(), &ours.superblock);
         match self.members.disk(found.device) {
             _ if force => Ok(()),

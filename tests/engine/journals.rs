@@ -163,7 +163,7 @@ fn a_journal_that_dropped_out_is_replayed_however_often_recovery_is_cut_short() 
 
 #[test]
 fn a_journal_that_is_added_back_at_once_keeps_what_is_not_yet_destaged() {
-    for as_new in [false, true] {
+    for way in ["add", "add --journal", "replace"] {
         at_every_cut(|operations| {
             let (rig, data) = (journaled(), noise(1, BLOCK64));
             rig.fill(48 << 10);
@@ -173,11 +173,12 @@ fn a_journal_that_is_added_back_at_once_keeps_what_is_not_yet_destaged() {
                 (0..4).for_each(|disk| rig.disk(disk).faults().read_delay = DELAY);
                 volume.array().fail("disk4").await.unwrap();
                 rig.power.cut_after(operations);
-                let added = match as_new {
-                    true => volume.array().add_journal(rig.disk(4).open(), false).await,
-                    false => volume.array().add(rig.disk(4).open(), false).await,
-                };
-                assert_eq!(added, Ok(Added::Journal));
+                let (array, device) = (volume.array(), rig.disk(4).open());
+                match way {
+                    "add" => assert_eq!(array.add(device, false).await, Ok(Added::Journal)),
+                    "replace" => array.replace("disk0", device, Default::default()).await.unwrap(),
+                    _ => assert_eq!(array.add_journal(device, false).await, Ok(Added::Journal)),
+                }
             });
             assert!(rig.contents(&[], BLOCK64) == data);
             cut
