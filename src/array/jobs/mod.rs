@@ -108,14 +108,14 @@ impl Array {
 
     pub(super) async fn run_jobs(self: Rc<Self>) -> Result<(), IoError> {
         let runnable = || self.current_job().filter(|(_, job)| !job.paused && !self.closing.get());
-        let mut busy = true;
+        let mut alone = false;
         loop {
             self.members.changed.when(|| runnable().is_some() || self.alive().is_err()).await;
             self.alive()?;
             let turn = self.jobs.turn.lock().await;
             let Some((kind, job)) = runnable() else { continue };
             let (started, requests) = (Instant::now(), self.jobs.client_requests.get());
-            let step = if kind == JobKind::Rebuild && !busy { IDLE_STEP } else { STEP };
+            let step = if kind == JobKind::Rebuild && alone { IDLE_STEP } else { STEP };
             let size = self
                 .jobs
                 .rate
@@ -127,13 +127,14 @@ impl Array {
                 JobKind::Scrub => self.scrub_step(size).await?,
             };
             drop(turn);
-            busy = self.jobs.client_requests.get() != requests;
+            let busy = self.jobs.client_requests.get() != requests;
             let rest = if busy {
                 (started.elapsed() * REST_FACTOR).min(Duration::from_secs(2))
             } else {
                 Duration::ZERO
             };
             self.rest(job.id, Instant::now() + rest, started, bytes).await;
+            alone = self.jobs.client_requests.get() == requests;
             let id = JobId(job.id);
             let (_, past_bytes, past_time) =
                 self.jobs.pace.get().filter(|pace| pace.0 == id).unwrap_or((id, 0.0, 0.0));
