@@ -8,7 +8,7 @@ use super::column::Column;
 use super::io::Writes;
 use super::table::Entries;
 use crate::base::{BLOCK, KIB};
-use crate::format::page::Entry;
+
 use crate::raid::{Access, Plan, Stripe};
 
 /// Writing through a gap this short is cheaper than a second access. It is shorter than the gap
@@ -16,7 +16,8 @@ use crate::raid::{Access, Plan, Stripe};
 const WRITE_GAP: u64 = 16 * KIB;
 
 /// The writes that close the gaps between those of a plan whose data area starts at `base`.
-/// `held` gives what a role's member holds in a column, if that is known.
+/// `held` gives what a role's member holds in a column, if a checksum vouches for it: a misread
+/// must not replace what is right.
 pub(super) fn bridges(
     plan: &Plan,
     base: u64,
@@ -41,9 +42,7 @@ pub(super) fn bridges(
                 let at = offset.checked_sub(stripe.places[role].offset)?;
                 let column =
                     (at < stripe.length).then(|| Column::new(stripe, base, at, entries))?;
-                // Without a checksum, a misread would replace good data or parity unnoticed.
-                let checked = !column.entries.contains(&Entry::UNCHECKED);
-                let block = (checked && column.stores(role)).then(|| held(&column, role))??;
+                let block = column.stores(role).then(|| held(&column, role))??;
                 Some((column.place(role), block))
             })
         };

@@ -139,7 +139,7 @@ impl Array {
         // A repair outdates what was read, and a reshape's two shapes may share a gap.
         if troubled.is_empty() && self.members.record().reshape.is_none() {
             out.bridges.extend(bridges(&plan, shape.offset, inputs.entries, |column, role| {
-                old.share(column, role)
+                old.proven(column, role)
             }));
         }
         for group in troubled.chunks(64) {
@@ -201,12 +201,12 @@ impl Old<'_> {
         self.kept.get(&column.address(role)).map(|block| &block[..]).or_else(read)
     }
 
-    /// A stored block of any role, unless it is unread or fails its checksum.
-    fn share(&self, column: &Column, role: usize) -> Option<Bytes> {
+    /// A stored block of any role, if it is at hand and the checksums prove it right.
+    fn proven(&self, column: &Column, role: usize) -> Option<Bytes> {
+        let entry = column.checksum_of(role)?;
+        let kept = || self.kept.get(&(column.stripe.addresses.get(role)? + column.at)).cloned();
         let read = || self.fetched.share(column.place(role), BLOCK);
-        let Some(entry) = column.entries.get(role) else { return read() };
-        let kept = self.kept.get(&column.address(role)).cloned();
-        kept.or_else(|| read().filter(|block| entry.accepts(block)))
+        kept().or_else(|| read().filter(|block| entry.accepts(block)))
     }
 }
 

@@ -322,9 +322,13 @@ fn writes_around_a_gap(rig: &Rig, meanwhile: impl FnOnce()) -> u64 {
 #[test]
 fn a_batch_writes_through_a_short_gap_only_what_it_has_checked() {
     let rig = || Rig::new(geometry(Level::Raid5, 7, 16));
-    let (sound, rotted) = (rig(), rig());
+    let sound = rig();
     let bridged = writes_around_a_gap(&sound, || ());
-    assert_eq!(writes_around_a_gap(&rotted, || rotted.rot(BLOCK64, None)), bridged + 1);
+    for data_or_parity in [None, Some(6)] {
+        let rotted = rig();
+        let writes = writes_around_a_gap(&rotted, || rotted.rot(BLOCK64, data_or_parity));
+        assert_eq!(writes, bridged + 1);
+    }
     assert_eq!(sound.serve(&[], async |volume| scrub(volume).await), (0, 0, 0));
 }
 

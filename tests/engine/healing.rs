@@ -324,10 +324,15 @@ fn scrub_does_not_report_damage_that_a_client_has_already_rewritten() {
 }
 
 #[test]
-fn without_checksums_misread_parity_between_two_writes_is_not_written_back() {
-    let rig = Rig::without_checksums(geometry(Level::Raid5, 6, 16));
-    rig.fill(80 << 10);
-    let (disk, offset) = rig.place(BLOCK64, Some(5));
+fn misread_parity_between_two_writes_is_not_written_back() {
+    misread_parity(Rig::new(geometry(Level::Raid5, 6, 16)), 5);
+    misread_parity(Rig::without_checksums(geometry(Level::Raid5, 6, 16)), 5);
+    misread_parity(Rig::new(geometry(Level::Raid6, 9, 16)), 8);
+}
+
+fn misread_parity(rig: Rig, role: usize) {
+    rig.fill(112 << 10);
+    let (disk, offset) = rig.place(BLOCK64, Some(role));
     let parity = disk.peek(offset, BLOCK64 as usize);
     rig.serve(&[], async |volume| {
         for block in [0, 2] {
@@ -335,7 +340,7 @@ fn without_checksums_misread_parity_between_two_writes_is_not_written_back() {
         }
         // The block is wrong only while the read takes place.
         disk.faults().read_delay = std::time::Duration::from_millis(10);
-        rig.rot(BLOCK64, Some(5));
+        rig.rot(BLOCK64, Some(role));
         let mend = async {
             sleep_ms(5).await;
             disk.poke(offset, &parity);
