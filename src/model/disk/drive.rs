@@ -1,6 +1,7 @@
 //! One modelled disk in use: when each command completes. Times here are nanoseconds.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 
 use super::platters::{Platters, Spot};
 use super::{Direction, Disk, Media, Solid};
@@ -54,7 +55,8 @@ struct Flash {
     solid: Solid,
     /// When each lane is next free.
     lanes: Vec<u64>,
-    link_free_at: u64,
+    /// The times for which the link is taken, in order.
+    link: VecDeque<Range<u64>>,
     lanes_busy: u64,
     link_busy: u64,
 }
@@ -81,7 +83,7 @@ impl<Tag> Drive<Tag> {
             Media::Solid(solid) => Mechanism::Flash(Flash {
                 solid: solid.clone(),
                 lanes: vec![0; disk.parallelism()],
-                link_free_at: 0,
+                link: VecDeque::new(),
                 lanes_busy: 0,
                 link_busy: 0,
             }),
@@ -164,9 +166,23 @@ impl Flash {
         let transfer = nanoseconds(command.length as f64 / self.solid.rate(command.direction));
         let lane = self.lanes.iter_mut().min().expect("a checked disk has a lane");
         *lane = now.max(*lane) + latency;
-        self.link_free_at = self.link_free_at.max(*lane) + transfer.max(1);
+        let ready = *lane;
         self.lanes_busy += latency;
         self.link_busy += transfer;
-        self.link_free_at
+        self.link.retain(|taken| taken.end > now);
+        self.take_link(ready, transfer.max(1))
+    }
+
+    /// Gives a transfer whatever time earlier commands leave free from `ready` on, and returns its
+    /// end. So the link never idles for a slow read while a quick write is ready.
+    fn take_link(&mut self, ready: u64, transfer: u64) -> u64 {
+        let place = self.link.partition_point(|taken| taken.end <= ready);
+        let (mut start, mut end) = (ready, ready + transfer);
+        while let Some(taken) = self.link.get(place).filter(|taken| taken.start < end) {
+            (start, end) = (start.min(taken.start), end + taken.end - taken.start.max(ready));
+            self.link.remove(place);
+        }
+        self.link.insert(place, start..end);
+        end
     }
 }

@@ -126,6 +126,23 @@ fn flash_overlaps_commands_until_its_lanes_or_its_link_are_full() {
 }
 
 #[test]
+fn a_write_to_flash_uses_the_link_while_an_earlier_read_waits_for_its_data() {
+    let nvme = disk("nvme");
+    let ends = |commands: &[(Direction, u64)]| -> Vec<u64> {
+        let mut drive = Drive::new(&nvme, 0.0);
+        let end = |&(direction, length)| {
+            drive.submit(Command { direction, offset: 0, length }, ());
+            drive.start(0).unwrap().0
+        };
+        commands.iter().map(end).collect()
+    };
+    let (read, write, long) = ((Read, 4 * KIB), (Write, 4 * KIB), (Write, MIB));
+    assert_eq!(ends(&[read, write]), [ends(&[read])[0], ends(&[write])[0]]);
+    let read_transfer = ends(&[read, read])[1] - ends(&[read])[0];
+    assert_eq!(ends(&[read, long])[1], ends(&[long])[0] + read_transfer);
+}
+
+#[test]
 fn an_impossible_disk_is_refused_with_the_key_at_fault() {
     let head = "name = 'mine'\ncapacity = '1T'\n";
     let rotating = "[rotating]\nrpm = 7200\nseek_mean_ms = 8\nouter_rate = '200 MiB/s'\n";
