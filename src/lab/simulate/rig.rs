@@ -110,6 +110,9 @@ impl Target for Rig {
             (Engine::Bare(bare), Action::Flush) => bare.flush().await,
             (Engine::Cached(volume), Action::Read) => volume.read(offset, len).await.map(drop),
             (Engine::Cached(volume), Action::Write) => {
+                // Real clients never arrive at the same instant. Here they would, and would then
+                // share every frame of the log until chance parted them for good.
+                self.timeline.sleep_until(began).await;
                 volume.write(offset, blank(len), false).await
             }
             (Engine::Cached(volume), Action::Flush) => volume.flush().await,

@@ -103,6 +103,20 @@ fn a_cache_is_measured_only_once_it_is_steady() {
 }
 
 #[test]
+fn writers_reach_the_log_one_at_a_time() {
+    let latency = |clients| {
+        let writes = cached(Level::Raid0, 16, "nvme", Workload::closed(4096, clients, 0.0));
+        Simulation { length: Length::Requests(500), ..writes }
+            .run()
+            .unwrap()
+            .measurement
+            .latency
+            .p50
+    };
+    assert_near(latency(2), 2.0 * latency(1), 0.1);
+}
+
+#[test]
 fn a_load_that_hardly_writes_does_not_wait_for_the_cache_to_fill() {
     let mut rare = cached(Level::Raid5, 4, "nvme", Workload::closed(256 * KIB, 4, 0.999));
     rare.cache = Some(CacheSettings { size: 2 * MIB, ..CacheSettings::default() });
