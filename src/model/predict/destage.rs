@@ -5,10 +5,12 @@ use super::engine::{Engine, REGION};
 use super::fit::FIT;
 use super::log::{BLOCK, Replicas};
 use super::stage::Stage;
-use crate::base::MIB;
+use crate::base::{GIB, MIB};
 use crate::model::disk::Direction::{self, Read, Write};
 
 const MOST_BATCH: f64 = (4 * MIB) as f64;
+/// A batch has no more blocks than there are bands in this many bytes.
+const MOST_BANDS: f64 = (16 * GIB) as f64;
 /// The pause between batches just above the low-water mark, and between settles, in seconds.
 const LONGEST_REST: f64 = 0.5;
 const SETTLE_INTERVAL: f64 = 5.0;
@@ -33,6 +35,8 @@ pub(super) struct Backlog {
     pub table: Replicas,
     /// The addresses that share their parity members, or 0.
     pub band: f64,
+    pub unit: f64,
+    pub parity_units: f64,
 }
 
 /// Seconds for each client request.
@@ -49,6 +53,8 @@ pub(super) struct Background {
     pub accesses: [f64; 2],
     /// How long a region stays marked for direct writes.
     pub marked_for: f64,
+    /// What direct writes wait for the settles that they force.
+    pub settling: f64,
 }
 
 impl Background {
@@ -90,23 +96,21 @@ fn sorted_positioning(
     let choices = (FIT.sweep_choice * count).clamp(1.0, device.queue_depth);
     let settle = device.positioning(direction, 1.0) - device.positioning(Read, 1.0);
     let seek = device.seek(gap * choices.powf(FIT.sweep_reach));
-    let turn = (device.revolution / (1.0 + choices.powf(FIT.sweep_turn)))
-        .min(device.transfer(direction, gap));
-    let first = entry + device.revolution / 2.0;
-    device.overhead
-        + settle * device.moves_arm(seek)
-        + seek
-        + turn
-        + (first - seek - turn) / count.max(1.0)
+    let moves = device.moves_arm(seek);
+    let arrival = |ready: f64| {
+        let wait = device.platter_wait(direction, gap, ready);
+        let reordered = device.revolution / (1.0 + choices.powf(FIT.sweep_turn));
+        ready + if choices > 1.0 { wait.min(reordered) } else { wait }
+    };
+    let next = moves * arrival(device.overhead + settle + seek / moves.max(1e-12))
+        + (1.0 - moves) * arrival(device.overhead);
+    let first = device.overhead + settle + entry + device.revolution / 2.0;
+    next + (first - next) / count.max(1.0)
 }
 
 /// A visit's time, given its positioning and its transfers. Flash overlaps the two.
 fn visit_time(device: &Device, positioning: f64, time: f64) -> f64 {
-    if device.rotating {
-        positioning + time
-    } else {
-        positioning.max(time) + FIT.flash_overlap * positioning.min(time)
-    }
+    if device.rotating { positioning + time } else { positioning.max(time) }
 }
 
 impl Backlog {
@@ -115,7 +119,8 @@ impl Backlog {
     pub fn work(&self, engine: &Engine, device: &Device, rate: f64, pressure: f64) -> Background {
         let mut work = Background { room: 1.0, ..Background::default() };
         let (room, low) = (engine.room(), engine.low_water * engine.room());
-        let limit = MOST_BATCH.min(room / 4.0);
+        let fits_log = self.log_sizes(device)[0] / (4.0 * (self.parity_units + 1.0));
+        let limit = MOST_BATCH.min(room / 4.0).min(fits_log).min(BLOCK * MOST_BANDS / self.band);
         let inflow = (rate * self.bytes).max(1e-9);
         let dirty = (low + pressure * (room - low)).min(inflow * engine.max_age).min(self.span);
         // A sweep meets the blocks that have waited longest, which lie twice as thickly.
@@ -123,18 +128,39 @@ impl Backlog {
         let calm = inflow * if by_age { engine.max_age / 10.0 } else { LONGEST_REST };
         let piece = self.bytes / self.pieces.max(1e-12);
         let batch = (calm + pressure * limit).min(limit).max(piece.min(limit));
-        let swept = if by_age { batch } else { FIT.sweep_density * dirty }.max(batch);
+        // It passes once over a piece of several blocks, in case that is a run which is growing.
+        let single = (2.0 - piece / BLOCK).clamp(0.0, 1.0);
+        let density = single * FIT.sweep_density + (1.0 - single) * FIT.sweep_density_runs;
+        let swept = if by_age { batch } else { density * dirty }.max(batch);
         if self.bytes > 0.0 {
             work.room = (room - low) / batch;
-            self.add_batches(&mut work, device, batch / self.bytes, batch / swept);
+            // A band goes whole, with all the pieces that joined its first.
+            let joined = FIT.band_density * dirty * (self.band / self.span).min(1.0);
+            let in_band = (1.0 + joined / piece).min(batch / piece).max(1.0);
+            self.add_batches(&mut work, device, batch / self.bytes, batch / swept, in_band);
         }
         self.add_settles(&mut work, device, rate, swept / piece.max(1.0));
         work.burst /= work.demand.max(1e-15);
         work
     }
 
-    /// Batches of `requests` client requests each, which cover a `share` of the span.
-    fn add_batches(&self, work: &mut Background, device: &Device, requests: f64, share: f64) {
+    /// The bytes of the stripe log and of the data log.
+    fn log_sizes(&self, device: &Device) -> [f64; 2] {
+        let both = Engine::usual_log(device.size) * self.logs.members / self.logs.copies;
+        let stripe_log = (both / 4.0).min(64.0 * MOST_BATCH);
+        [stripe_log, both - stripe_log]
+    }
+
+    /// Batches of `requests` client requests each, which cover a `share` of the span, with
+    /// `in_band` pieces in each band that they touch.
+    fn add_batches(
+        &self,
+        work: &mut Background,
+        device: &Device,
+        requests: f64,
+        share: f64,
+        in_band: f64,
+    ) {
         let Replicas { members, copies } = self.logs;
         let (times, reach) = (1.0 / requests, device.span * share);
         let from_log = device.seek_between(Zone::Log, Zone::Data);
@@ -142,6 +168,17 @@ impl Backlog {
         let regions = (self.span * share / REGION).max(1.0);
         let pages = self.table_misses * regions * (1.0 - (-requests * self.pieces / regions).exp());
         self.add_pages(work, device, Read, times, pages, regions);
+
+        // Within a band, a visit may follow another to the same unit: for parity, and for data.
+        let bands_used = requests * self.pieces / in_band;
+        let on_parity = self.parity_bytes / (self.bytes + self.parity_bytes);
+        let part = (self.unit.max(self.bytes / self.pieces) / self.band).min(1.0);
+        let in_unit = [(on_parity, in_band - 1.0), (1.0 - on_parity, (in_band - 1.0) * part)];
+        let close = in_unit.map(|(visits, others)| visits * others / (1.0 + others));
+        let apart = (1.0 - close[0] - close[1]).max(0.01);
+        // Parity rotates, so only what is left over from whole turns piles up.
+        let turns_of_parity = self.parity_units * bands_used / members;
+        let left_over = turns_of_parity.min(0.8) * (1.0 - turns_of_parity.min(0.8));
 
         for direction in [Read, Write] {
             let stages = || self.stages.iter().filter(|stage| stage.direction == direction);
@@ -158,8 +195,13 @@ impl Backlog {
             } else {
                 from_log
             };
-            let positioning =
-                sorted_positioning(device, direction, count, reach / count.max(1.0), entry);
+            let gap = reach / count.max(1.0);
+            let near = in_unit.map(|(_, others)| {
+                let gap = gap.min(self.unit / (2.0 + others));
+                sorted_positioning(device, direction, count + FIT.pile_choice * others, gap, entry)
+            });
+            let far = sorted_positioning(device, direction, count, gap / apart, entry);
+            let positioning = close[0] * near[0] + close[1] * near[1] + apart * far;
             let positioning = positioning * if device.rotating { 1.0 } else { accesses / visits };
             let each = |stage: &Stage| visit_time(device, positioning, stage.time / stage.width);
             let uneven = |stage: &Stage| {
@@ -172,13 +214,9 @@ impl Backlog {
             }) / sum(&|_| 1.0);
             let turns =
                 count * device.revolution.powi(2) / 12.0 / count.clamp(1.0, device.queue_depth);
-            // A batch within a few stripes leaves parity no room to rotate.
-            let stripes = (self.span * share / self.band).max(1.0);
-            let on_parity = FIT.parity_pile
-                * longest
-                * sum(&|_| 1.0)
-                * (1.0 / stripes - 1.0 / members).max(0.0);
-            let variance = sum(&uneven) + turns + on_parity.powi(2) / members;
+            let piled = visit_time(device, near[0], sum(&|stage| stage.time) / visits);
+            let pile = FIT.parity_pile * (in_band - 1.0) * piled;
+            let variance = sum(&uneven) + turns + pile * pile * left_over;
             work.add(
                 times,
                 members,
@@ -239,7 +277,8 @@ impl Backlog {
         );
         let variance = (count * each).powi(2) * used / members * (1.0 - used / members)
             + count * each * each * (1.0 - 1.0 / used);
-        work.add(times, members, accesses, FIT.page_cost * each, each, variance);
+        let cost = if direction == Read { FIT.page_read } else { FIT.page_write };
+        work.add(times, members, accesses, cost * each, each, cost * cost * variance);
         work.accesses[direction as usize] += times * accesses;
     }
 
@@ -251,12 +290,11 @@ impl Backlog {
         if touched <= 0.0 {
             return;
         }
-        let log = Engine::usual_log(device.size) * members / self.logs.copies;
-        let stripe_log = (log / 4.0).min(64.0 * MOST_BATCH);
+        let [stripe_log, data_log] = self.log_sizes(device);
         // A direct write that meets unsettled work has to settle it first, as birthdays meet.
-        let collisions =
-            (self.direct * (self.direct + self.pieces) * self.direct_bytes / self.span).sqrt()
-                * FIT.collisions;
+        let destaged = self.pieces * (self.direct_bytes + self.band) + self.bytes;
+        let targets = self.direct * self.direct_bytes + FIT.collisions_destaged * destaged;
+        let collisions = FIT.collisions * (self.direct * targets / self.span).sqrt();
         let causes = [
             1.0 / (rate * SETTLE_INTERVAL),
             if regions > DIRTY_PAGES {
@@ -265,13 +303,14 @@ impl Backlog {
                 0.0
             },
             (self.parity_bytes + self.bytes / 100.0) / (stripe_log / 2.0),
-            self.bytes / ((log - stripe_log) / 4.0),
+            self.bytes / (data_log / 4.0),
             collisions,
         ];
         let times = causes.into_iter().fold(0.0, f64::max).min(touched);
         // What one sweep destages between two settles lies close together.
         let nearby = (regions * (touched / times / swept.max(1.0)).min(1.0)).max(1.0);
         let regions = if self.direct > self.pieces { regions } else { nearby };
+        let before = work.elapsed;
         self.add_pages(
             work,
             device,
@@ -291,6 +330,7 @@ impl Backlog {
             0.0,
         );
         work.accesses[Write as usize] += times * members;
+        work.settling = (work.elapsed - before) * (collisions / times).min(1.0);
         work.marked_for = 2.0 + 0.5 / (times * rate);
     }
 }

@@ -117,6 +117,15 @@ impl Device {
         })
     }
 
+    /// What a head that is `ready` some time after one command waits for the next, when the gaps
+    /// between them are exponential with a mean of `gap` bytes. A near miss costs a whole turn.
+    pub fn platter_wait(&self, direction: Direction, gap: f64, ready: f64) -> f64 {
+        let (turn, ready) = (self.revolution, ready % self.revolution);
+        let passing = self.transfer(direction, gap).clamp(1e-9, 100.0 * turn);
+        let within = |time: f64| -(-time / passing).exp_m1();
+        passing - ready + turn * (1.0 - (1.0 - within(ready)) / within(turn))
+    }
+
     /// Whether a command that begins where the last one ended starts at once, however late.
     pub fn streams(&self, gap: f64) -> bool {
         self.track_buffer && gap == 0.0

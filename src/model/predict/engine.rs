@@ -28,6 +28,7 @@ pub(super) const REGION: f64 = 960.0 * BLOCK;
 const SHORTEST_DIRECT: u64 = 32 * KIB;
 const LONGEST_BAND: u64 = 32 * MIB;
 const SHORTEST_FRAGMENT: u64 = 16 * KIB;
+const READ_GAP: u64 = 32 * KIB;
 /// What a read that waits for no member takes, in seconds, and the bytes that it moves in one.
 const HIT_TIME: f64 = 1e-5;
 const MEMORY_RATE: f64 = 1e10;
@@ -93,7 +94,8 @@ impl Engine {
         (member_size / 8.0).min((member_size / 200.0).clamp((256 * MIB) as f64, (2 * GIB) as f64))
     }
 
-    pub(super) fn predict<'a>(&'a self, front: Builder<'a>) -> Prediction {
+    pub(super) fn predict<'a>(&'a self, mut front: Builder<'a>) -> Prediction {
+        front.read_gap = READ_GAP;
         let (geometry, demand) = (front.geometry, front.demand);
         let capacity = geometry.capacity(front.device.size as u64).max(1);
         let span = demand.span.unwrap_or(capacity).clamp(1, capacity) as f64;
@@ -113,6 +115,8 @@ impl Engine {
             logs: replicas(Spread::for_logs(*geometry)),
             table: replicas(Spread::for_table(*geometry)),
             band: if geometry.has_parity() { geometry.band() as f64 } else { 0.0 },
+            unit: geometry.stripe_unit() as f64,
+            parity_units: geometry.level().parity_units() as f64,
         };
         let reuse = demand.reuse.clone().unwrap_or_else(|| ReuseCurve::of_areas(&[(1.0, span)]));
         let back = front.another();
@@ -222,22 +226,29 @@ impl Paths<'_> {
             let weight = class.share * share;
             let body = range.start.next_multiple_of(band)..range.end / band * band;
             let is_direct = may_go_direct && body.end >= body.start + SHORTEST_DIRECT;
-            let parts = if is_direct {
-                [range.start..body.start, body.end..range.end]
-            } else {
-                [range, 0..0]
+            // Whole bands that do not go direct are still destaged sooner than the edges.
+            let splits =
+                is_direct || (engine.write_back && geometry.has_parity() && body.end > body.start);
+            let mut edges = match splits {
+                true => vec![range.start..body.start, body.end..range.end],
+                false => vec![range],
             };
+            edges.retain(|edge| !edge.is_empty());
+            let mut bytes = class.size;
             if is_direct {
+                bytes -= body.end - body.start;
                 self.add_direct(body, weight);
+                self.records += if edges.is_empty() { 0.0 } else { weight * FIT.edge_frames };
+            } else {
+                self.records += weight;
+                self.records_waited += weight;
+                if splits && run < 2.0 {
+                    self.add_destaged(&[body], weight * kept);
+                }
             }
-            let bytes: u64 = parts.iter().map(|part| part.end - part.start).sum();
-            if bytes > 0 {
-                logged += weight * bytes as f64;
-                self.records += if is_direct { 0.0 } else { weight };
-                self.records_waited += weight * if is_direct { FIT.beside_direct } else { 1.0 };
-            }
-            for part in parts.into_iter().filter(|part| !part.is_empty() && run < 2.0) {
-                self.add_destaged(part, weight * kept);
+            logged += weight * bytes as f64;
+            if !edges.is_empty() && run < 2.0 {
+                self.add_destaged(&edges, weight * kept);
             }
         }
         self.logged_bytes += logged;
@@ -254,34 +265,43 @@ impl Paths<'_> {
             let piece =
                 if is_whole { joined } else { Class { size: band, alignment: band, ..*class } };
             for (share, range) in sample::requests(geometry, &piece) {
-                self.add_destaged(range, share * kept * logged / piece.size as f64);
+                self.add_destaged(&[range], share * kept * logged / piece.size as f64);
             }
         }
+    }
+
+    /// The chance that the latest stage needs a member that the log is being written to.
+    fn meets_log(&self) -> f64 {
+        let Replicas { members, copies } = self.backlog.logs;
+        let width = self.front.stages.last().map_or(0.0, |stage| stage.width);
+        ((width + copies - 1.0) / members).min(1.0)
     }
 
     fn add_direct(&mut self, range: Range<u64>, weight: f64) {
         let size = range.end - range.start;
         let fresh = weight * self.new_regions(size);
         self.add_table_reads(fresh);
-        self.front.add_request(true, range, weight);
+        self.front.add_request(true, &[range], weight);
         self.records += weight;
         // Without redundancy the record is flushed first. Otherwise it is written alongside.
+        let alongside = FIT.record_meets * self.meets_log();
         self.records_waited +=
-            weight * if self.front.geometry.tolerance() == 0 { 1.0 } else { FIT.record_alongside };
+            weight * if self.front.geometry.tolerance() == 0 { 1.0 } else { alongside };
         let backlog = &mut self.backlog;
         backlog.direct_bytes = (backlog.direct_bytes * backlog.direct + fresh * size as f64)
             / (backlog.direct + fresh).max(1e-12);
         backlog.direct += fresh;
     }
 
-    fn add_destaged(&mut self, range: Range<u64>, weight: f64) {
-        let (geometry, bytes) = (self.back.geometry, (range.end - range.start) as f64);
+    fn add_destaged(&mut self, ranges: &[Range<u64>], weight: f64) {
+        let geometry = self.back.geometry;
+        let bytes: f64 = ranges.iter().map(|range| (range.end - range.start) as f64).sum();
         if !self.engine.write_back {
-            self.front.add_request(true, range, weight);
+            self.front.add_request(true, ranges, weight);
             self.records += weight;
             return self.records_waited += weight;
         }
-        let written = self.back.add_request(true, range, weight);
+        let written = self.back.add_request(true, ranges, weight);
         self.backlog.pieces += weight;
         self.backlog.bytes += weight * bytes;
         self.backlog.parity_bytes +=

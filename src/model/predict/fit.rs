@@ -14,107 +14,119 @@ macro_rules! fit {
 fit! {
     // Queues.
     /// How much of an open load's variation in arrivals a closed one has.
-    closed_arrivals: 0.06,
+    closed_arrivals: 0.07,
     /// The power of the number of copies by which choosing the shortest queue cuts the wait.
-    copy_choice: 1.05,
-    /// How much longer than one queue the longest of many neighbouring queues is.
-    longest_queue: 1.59,
-    /// The power of a stage's width by which it comes to meet that queue.
-    longest_onset: 0.75,
-    /// How much of that vanishes when a stage uses every member.
-    wide_relief: 0.17,
+    copy_choice: 1.37,
+    /// The same where writes hold up the copies.
+    copy_choice_writes: 0.69,
+    /// The share of its wait that is left when there is no third client to take the other copy.
+    copy_floor: 0.66,
+    /// The power of the share of their visits in common by which two members act as one.
+    team_strictness: 4.00,
+    /// How far the queues of one team still differ, on spindles that do not turn together.
+    team_drift: 0.41,
+    /// How the longest of a stage's queues grows with the log of their number.
+    longest_queue: 0.81,
     /// How the wait for queues that drift apart by chance grows with the log of the width.
-    longest_drift: 0.30,
+    longest_drift: 0.10,
 
     // Arms and platters.
     /// The commands that a drive can choose among, for each that waits on average.
-    queue_choice: 0.75,
+    queue_choice: 0.79,
     /// How far idle mirror arms divide the disk between them.
-    nearer_arm: 0.79,
-    /// How much of that is lost when they are busy.
-    nearer_arm_busy: 0.75,
-    /// And how much when they write.
-    arms_rejoin: 0.30,
-    /// The power of the members that a stage leaves out by which their arms come to differ.
-    arms_alike: 0.15,
-    /// How much arms differ when other requests move them.
-    arms_busy: 0.56,
+    nearer_arm: 0.66,
+    /// How much of that is lost when they write.
+    arms_rejoin: 0.41,
     /// The share of the seeks' deviation that sets the members of a stage apart.
-    seek_spread: 0.60,
+    seek_spread: 0.75,
     /// The power of the idle share that is the chance of an arm staying between read and write.
-    revisit: 1.62,
+    revisit: 8.24,
     /// The power of the width by which all arms staying is rarer than one staying.
-    all_calm: 0.81,
+    all_calm: 0.14,
     /// How much longer than usual that write queues, behind what its read held up.
-    revisit_wait: 1.62,
-    /// The power of the width by which a write to flash meets more reads.
-    flash_neighbours: 0.30,
+    revisit_wait: 1.53,
     /// The chance that a busy drive that reorders takes that write next.
     revisit_reordered: 0.34,
-    /// The share of rotation's variance that spindles in step keep.
-    in_step: 0.26,
     /// The share of the seeks' variance that all members of a full-width stage have in common.
-    common_seek: 0.65,
+    common_seek: 0.36,
     /// How readily another stream comes between two requests of a run. It was not fitted.
     run_interleaving: 1.00,
 
     // Logs and intent marks.
     /// How fast the chance of finding a write under way grows with the load.
-    log_busy: 1.33,
+    log_busy: 0.95,
     /// The share of that write which is left to wait for.
-    log_residual: 0.94,
-    /// The power of their time in the log by which clients fall into one group.
-    log_in_step: 1.41,
+    log_residual: 0.60,
+    /// The power of their time in the log by which clients come to take turns in two groups.
+    log_in_turns: 19.14,
+    /// How much of their extra work the members that hold the log's head impose on all.
+    log_hot: 0.27,
+    /// The same for those that hold the map.
+    map_hot: 0.15,
+    /// The power of the share of the members that requests use by which that grows.
+    hot_width: 3.35,
     /// The turns that the slowest copy waits for its platter.
-    log_turn: 0.77,
+    log_turn: 0.51,
     /// How readily another visit moves an arm away from the log.
-    log_disturbed: 1.44,
-    /// The share of a frame's time that shows when a write's edges are logged beside it.
-    beside_direct: 0.64,
-    /// The same for the record of a direct write.
-    record_alongside: 0.07,
-    /// The turns that further pages of the map add on one member.
-    map_turns: 0.47,
+    log_disturbed: 2.02,
+    /// The share of a frame's time that a direct write waits when its record needs the same member.
+    record_meets: 0.85,
+    /// The records that its edges add to the log's work.
+    edge_frames: 0.65,
+    /// The life of an intent mark, against the engine's timers.
+    mark_life: 0.56,
     /// The map writes that an unmarked direct write waits for.
-    mark_wait: 1.31,
-    /// The flushes that one adds when it finds others under way.
-    flush_wait: 0.68,
+    mark_wait: 1.08,
+    /// How fast the chance of finding a flush under way grows with the flushes of others.
+    flush_overlap: 0.34,
 
     // Destage and settle.
-    /// The share of a piece's work that piles up on parity members within a stripe.
-    parity_pile: 0.88,
+    /// The share of a piece's work that piles up on the parity members of its band.
+    parity_pile: 0.69,
+    /// How much that pile adds to what a drive has to choose among.
+    pile_choice: 0.56,
     /// A batch's slowest member, against the normal approximation.
-    batch_spread: 0.90,
+    batch_spread: 2.26,
     /// The share of its part of a batch that a drive has to choose among.
-    sweep_choice: 1.36,
+    sweep_choice: 0.27,
     /// The power of those choices by which its seeks lengthen.
-    sweep_reach: 0.47,
+    sweep_reach: 0.68,
     /// And by which its waits for the platter shorten.
-    sweep_turn: 0.88,
+    sweep_turn: 0.89,
     /// How much more thickly than on average dirty blocks lie ahead of the sweep.
-    sweep_density: 2.81,
-    /// How much of the lesser of latency and transfer flash fails to hide in a batch.
-    flash_overlap: 0.00,
-    /// A table page's cost, against a sorted write's.
-    page_cost: 0.56,
+    sweep_density: 1.84,
+    /// The same for pieces of several blocks.
+    sweep_density_runs: 0.32,
+    /// And within the bands that a batch takes.
+    band_density: 1.59,
+    /// The cost of reading a table page, against a sorted access's.
+    page_read: 0.28,
+    /// And of writing one.
+    page_write: 1.34,
+    /// The settles that a direct write waits for, for each that is forced.
+    settle_wait: 1.59,
+    /// How much of that is counted already where clients are blocked by background work.
+    settle_twice: 0.64,
     /// The settles that overlapping writes force, against the birthday estimate.
-    collisions: 0.53,
+    collisions: 1.56,
+    /// What an overlap with destaged data counts for in that.
+    collisions_destaged: 0.20,
     /// A settle's cost to a member, in writes of the superblock.
-    settle_cost: 4.11,
+    settle_cost: 1.10,
     /// The share of a member's burst that a client waits out.
-    meets_batch: 0.84,
+    meets_batch: 0.57,
     /// How much of a batch's wait for its slowest member blocked clients share.
-    stall_tail: 0.62,
+    stall_tail: 0.30,
     /// The members' time with the cache full, against the sum of the demands.
-    destage_loss: 1.00,
+    destage_loss: 0.90,
     /// How much of a batch's wait for its slowest member other batches fail to fill.
-    batch_overlap: 0.22,
+    batch_overlap: 0.19,
     /// The places in the M/M/1/K queue.
-    cache_room: 3.75,
+    cache_room: 1.08,
     /// And further places for each batch that fits in the cache.
-    cache_room_batches: 1.25,
+    cache_room_batches: 3.46,
     /// The power of the destage load by which the cache fills.
-    fills: 3.00,
+    fills: 2.20,
 
     // Sequential runs. These are estimates from the engine's code, and were not fitted.
     /// The requests of a run that come before read-ahead helps.

@@ -3,6 +3,7 @@
 
 use super::device::{Device, Zone};
 use super::fit::FIT;
+use super::network::STEP;
 use super::stage::{After, Stage, Undisturbed};
 use crate::base::{BLOCK64, KIB};
 use crate::model::disk::Direction::Write;
@@ -52,13 +53,13 @@ impl GroupCommit {
     /// second from `clients`.
     pub fn approach(&mut self, time: f64, rate: f64, clients: f64) {
         let (offered, others) = (self.joins * rate * time, 1.0 - 1.0 / clients);
-        // Clients that do nothing else stay in one group, and never find a write under way.
-        let in_step = (offered / clients).min(1.0);
-        let busy = others * (1.0 - (-FIT.log_busy * offered).exp());
-        let group =
-            (1.0 + (others * offered).powf(2.0)).sqrt() + offered * in_step / clients * others;
-        self.group += super::network::STEP * (group.min(clients) - self.group);
-        self.rounds = 1.0 + FIT.log_residual * busy * (1.0 - in_step.powf(FIT.log_in_step));
+        // Clients that do nothing else form two groups, each of which waits out the other's write.
+        let in_turns = (offered * self.rounds / clients).min(1.0).powf(FIT.log_in_turns);
+        let blend = |by_chance: f64, in_turn: f64| by_chance + in_turns * (in_turn - by_chance);
+        let busy = 1.0 - (-FIT.log_busy * others * offered).exp();
+        let group = blend((others * offered).hypot(1.0), offered.max(1.0));
+        self.group += STEP * (group.min(clients) - self.group);
+        self.rounds = 1.0 + blend(FIT.log_residual * busy, f64::from(clients > 1.0));
     }
 
     pub fn writes(&self) -> f64 {

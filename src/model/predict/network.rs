@@ -35,6 +35,8 @@ pub(super) struct Conditions {
     pub waiting: f64,
     /// Requests a second from the other clients.
     pub rate: f64,
+    /// The utilisation that is left without one more of them.
+    pub third_party: f64,
 }
 
 /// Seconds for each client request.
@@ -47,7 +49,6 @@ pub(super) struct Costs {
     pub open_crowding: f64,
     /// The mean time of one visit, and the stages weighted by how much longer they wait than one.
     pub visit: f64,
-    pub visits: f64,
     pub waits: f64,
 }
 
@@ -75,10 +76,11 @@ fn excess(count: f64) -> f64 {
 impl Conditions {
     /// Moves part of the way to the conditions that a flow causes.
     pub fn approach(&mut self, pace: Pace, costs: &Costs, flow: &Flow) {
-        let others = match pace {
-            Pace::Closed { concurrency, .. } => 1.0 - 1.0 / f64::from(concurrency.max(1)),
+        let [others, third_parties] = [1.0, 2.0].map(|less: f64| match pace {
+            Pace::Closed { concurrency, .. } => (1.0 - less / f64::from(concurrency)).max(0.0),
             Pace::Open { .. } => 1.0,
-        };
+        });
+        self.third_party += STEP * (third_parties * flow.utilisation.min(1.0) - self.third_party);
         let waiting = flow.utilisation * costs.wait(flow) / costs.visit.max(1e-12);
         self.utilisation += STEP * (others * flow.utilisation.min(1.0) - self.utilisation);
         self.rate += STEP * (others * flow.rate - self.rate);
@@ -133,47 +135,59 @@ impl Network {
         let (mut alone, mut work, mut visits, mut waits) = (0.0, 0.0, 0.0, 0.0);
         let (mut uneven, mut together, mut variance, mut variance_waits) = (0.0, 0.0, 0.0, 0.0);
         let (mut stages, detours) = (0.0, self.detours());
-        let read_rate = self.read_rate(conditions);
+        let mut hot = 0.0;
+        let copy_wait = self.copy_wait(conditions);
+        let drift = FIT.team_drift * f64::from(self.device.rotating && !self.device.synchronized);
         for stage in &self.stages {
             let times = match self.device.rotating {
                 true => self.on_platters(stage, conditions, detours[stage.zone as usize]),
-                false => self.on_flash(stage, read_rate),
+                false => self.on_flash(stage),
             };
             let (weight, share) = (stage.weight, stage.width / self.members);
             let mean = times.work / self.members;
-            let choice =
-                if self.has_choice(stage) { self.copies.powf(-FIT.copy_choice) } else { 1.0 };
+            let choice = if self.has_choice(stage) { copy_wait } else { 1.0 };
+            let queues = stage.teams + drift * (stage.width - stage.teams);
             stages += stage.waited;
             alone += stage.waited * times.slowest;
             work += weight * times.work;
             visits += weight * stage.width;
-            // Neighbouring members get the same requests, so their queues rise and fall together
-            // and the longest of them is only a little longer than one.
-            let longest = 1.0
-                + FIT.longest_queue
-                    * (1.0 - stage.width.powf(-FIT.longest_onset))
-                    * (1.0 - FIT.wide_relief * share);
+            let stays = match (stage.zone, stage.direction) {
+                (Zone::Log, _) => FIT.log_hot,
+                (Zone::Table, Direction::Write) => FIT.map_hot,
+                _ => 0.0,
+            };
+            hot += stays * weight * (times.work / stage.width - mean);
+            // As with the largest of exponential times, the longest queue grows with the log.
+            let longest = 1.0 + FIT.longest_queue * queues.ln();
             let convoy = if matches!(stage.follows, Some((After::OwnReads, _))) {
                 FIT.revisit_wait
             } else {
                 1.0
             };
             waits += stage.waited * longest * choice * convoy;
-            variance_waits += stage.waited * (1.0 + FIT.longest_drift * stage.width.ln()) * choice;
+            variance_waits += stage.waited * (1.0 + FIT.longest_drift * queues.ln()) * choice;
             uneven += weight * (times.work_squares / self.members - mean * mean).max(0.0);
             together += weight * mean * mean;
             variance += weight * share * times.variance;
         }
         let demand = (work / self.members).max(1e-15);
+        // The log's head and the map keep to a few members, which wide requests cannot avoid.
+        hot *= self.data_share().powf(FIT.hot_width);
         Costs {
             alone,
-            demand: demand * self.imbalance,
+            demand: demand * self.imbalance + hot,
             crowding: (uneven * waits + variance * variance_waits) / (2.0 * demand),
             open_crowding: together * stages / (2.0 * demand),
             visit: work / visits.max(1e-12),
-            visits,
             waits,
         }
+    }
+
+    /// The mean share of the members that a stage of data uses.
+    fn data_share(&self) -> f64 {
+        let stages = || self.stages.iter().filter(|stage| stage.zone == Zone::Data);
+        let visits: f64 = stages().map(|stage| stage.weight * stage.width).sum();
+        visits / self.members / stages().map(|stage| stage.weight).sum::<f64>().max(1e-12)
     }
 
     /// For each zone, how much longer than a seek among the data it takes to get there.
@@ -200,7 +214,7 @@ impl Network {
     pub fn time_of(&self, stage: &Stage, conditions: &Conditions, wait: f64) -> f64 {
         let times = match self.device.rotating {
             true => self.on_platters(stage, conditions, self.detours()[stage.zone as usize]),
-            false => self.on_flash(stage, self.read_rate(conditions)),
+            false => self.on_flash(stage),
         };
         times.slowest + wait
     }
@@ -209,22 +223,20 @@ impl Network {
         let Conditions { utilisation: busy, waiting, .. } = *conditions;
         let device = &self.device;
         let mut positioning = device.positioning(stage.direction, 1.0 + FIT.queue_choice * waiting);
-        positioning += detour * positioning / device.positioning(stage.direction, 1.0);
+        // A drive that reorders also gathers its visits to each zone.
+        positioning += detour * (positioning / device.positioning(stage.direction, 1.0)).powi(2);
         if self.has_choice(stage) {
             // Between equal queues the nearer arm wins, so each copy comes to serve a part.
             let parts = 1.0
                 + (self.copies - 1.0)
                     * FIT.nearer_arm
-                    * (1.0 - FIT.nearer_arm_busy * busy)
+                    * (1.0 - busy)
                     * (1.0 - FIT.arms_rejoin * self.write_share);
             let saved = device.seek(device.span / 3.0) - device.seek(device.span / 3.0 / parts);
             positioning -= saved * positioning / device.positioning(stage.direction, 1.0);
         }
-        // Members that served the same request last have their arms in the same place.
-        let alike = (1.0 - stage.width / self.members).powf(FIT.arms_alike) * (1.0 - busy)
-            + busy * FIT.arms_busy;
-        let seek_spread =
-            FIT.seek_spread * alike * device.seek_deviation * excess(stage.contenders);
+        let arms = (stage.contenders * stage.teams / stage.width).max(1.0);
+        let seek_spread = FIT.seek_spread * device.seek_deviation * excess(arms);
         let mut work = stage.width * positioning + stage.time;
         let mut slowest = positioning + stage.longest + stage.rotation_spread.hypot(seek_spread);
         if let Some((after, undisturbed)) = stage.follows {
@@ -243,8 +255,9 @@ impl Network {
             slowest += all_calm * (undisturbed.slowest - slowest);
         }
         let positioning = (work - stage.time) / stage.width;
+        let share = stage.width / self.members;
         let rotation =
-            device.revolution.powi(2) / 12.0 * if device.synchronized { FIT.in_step } else { 1.0 };
+            device.revolution.powi(2) / 12.0 * if device.synchronized { 1.0 - share } else { 1.0 };
         let shrunk = (positioning / device.positioning(stage.direction, 1.0)).powi(2);
         Times {
             slowest,
@@ -252,16 +265,17 @@ impl Network {
             work_squares: stage.time_squares
                 + positioning * (2.0 * stage.time + stage.width * positioning),
             variance: shrunk
-                * (rotation
-                    + device.seek_deviation.powi(2)
-                        * (1.0 - FIT.common_seek * stage.width / self.members)),
+                * (rotation + device.seek_deviation.powi(2) * (1.0 - FIT.common_seek * share)),
         }
     }
 
-    /// The reads a second that other clients send to one member.
-    fn read_rate(&self, conditions: &Conditions) -> f64 {
-        let reads = self.stages.iter().filter(|stage| stage.direction == Direction::Read);
-        conditions.rate * reads.map(|stage| stage.weight * stage.width).sum::<f64>() / self.members
+    /// A read's wait when it takes the shortest of its copies' queues, against that with no choice.
+    /// It waits only if a write holds all copies, or a third client's read holds the other.
+    fn copy_wait(&self, conditions: &Conditions) -> f64 {
+        let writes = self.write_share;
+        let reads = FIT.copy_floor + (1.0 - FIT.copy_floor) * conditions.third_party.sqrt();
+        writes * self.copies.powf(-FIT.copy_choice_writes)
+            + (1.0 - writes) * reads * self.copies.powf(-FIT.copy_choice)
     }
 
     fn has_choice(&self, stage: &Stage) -> bool {
@@ -270,15 +284,9 @@ impl Network {
 
     /// Latencies overlap up to the number of lanes, and transfers take turns on one link.
     /// Whichever of the two is scarcer acts as the queue.
-    fn on_flash(&self, stage: &Stage, read_rate: f64) -> Times {
-        let mut latency = self.device.positioning(stage.direction, 1.0);
+    fn on_flash(&self, stage: &Stage) -> Times {
+        let latency = self.device.positioning(stage.direction, 1.0);
         let lanes = stage.accesses * latency / self.device.lanes;
-        // The link is taken in order, so a quick write waits out a slower read just before it.
-        let lead = self.device.positioning(Direction::Read, 1.0) - latency;
-        if lead > 0.0 && read_rate > 0.0 {
-            let rate = read_rate * stage.width.powf(FIT.flash_neighbours);
-            latency += lead - (1.0 - (-rate * lead).exp()) / rate;
-        }
         let work = stage.time.max(lanes);
         let rounds = (lanes / stage.width - stage.longest).max(0.0)
             * f64::from(stage.accesses > stage.width * self.device.lanes);

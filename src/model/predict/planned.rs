@@ -9,7 +9,9 @@ use super::sample::{self, spread};
 use super::stage::{After, Stage, visits};
 use crate::model::demand::{Class, Demand};
 use crate::model::disk::Direction::{self, Read, Write};
-use crate::raid::{Access, Geometry, Health, Layout, Level, Load, Slot, plan_read, plan_write};
+use crate::raid::{
+    Access, Geometry, Health, Layout, Level, Load, Slot, coalesce, plan_read, plan_write,
+};
 
 /// Collects the stages of the requests that wait for the members.
 pub(super) struct Builder<'a> {
@@ -18,6 +20,8 @@ pub(super) struct Builder<'a> {
     pub demand: &'a Demand,
     /// The mean queue at a member, which a two-unit mirror weighs when it picks a set.
     queue: f64,
+    /// The reads that a write needs go through gaps this short.
+    pub read_gap: u64,
     pub stages: Vec<Stage>,
     /// Visits to each slot, for each client request.
     visits: Vec<f64>,
@@ -30,6 +34,7 @@ impl<'a> Builder<'a> {
             device,
             demand,
             queue,
+            read_gap: 0,
             stages: Vec::new(),
             visits: vec![0.0; geometry.members()],
         }
@@ -37,40 +42,41 @@ impl<'a> Builder<'a> {
 
     /// An empty builder for the same array.
     pub fn another(&self) -> Self {
-        Self::new(self.geometry, self.device.clone(), self.demand, self.queue)
+        let empty = Self::new(self.geometry, self.device.clone(), self.demand, self.queue);
+        Self { read_gap: self.read_gap, ..empty }
     }
 
     /// The member reads and writes of a request on a healthy array.
-    fn plan(&self, write: bool, range: Range<u64>) -> [Vec<Access>; 2] {
-        let salt = range.start / self.geometry.stripe_unit() % 4093 * 67;
+    fn plan(&self, write: bool, ranges: &[Range<u64>]) -> [Vec<Access>; 2] {
+        let salt = ranges[0].start / self.geometry.stripe_unit() % 4093 * 67;
         let load = |slot: Slot| {
             // Queue lengths are about geometric.
             let draw =
                 spread(salt + u64::from(slot.0)).ln() / (self.queue / (1.0 + self.queue)).ln();
             Load { queue: draw as u32, position: 0 }
         };
-        let (geometry, health, ranges) = (self.geometry, &Health::default(), &[range]);
+        let (geometry, health) = (self.geometry, &Health::default());
         let plan = match write {
             true => plan_write(geometry, health, ranges, None),
             false => plan_read(geometry, health, ranges, &load),
         };
         let plan = plan.expect("a healthy array has every stripe");
-        [plan.reads(), plan.writes()]
+        [coalesce(plan.reads(), if write { self.read_gap } else { 0 }), plan.writes()]
     }
 
     /// Adds a class whose requests go to the members as they are, `weight` times a client request.
     pub fn add_class(&mut self, class: &Class, weight: f64) {
         for (share, range) in sample::requests(self.geometry, class) {
-            self.add_request(class.write, range, weight * share);
+            self.add_request(class.write, &[range], weight * share);
         }
     }
 
     /// Returns the bytes that the request writes to the members.
-    pub fn add_request(&mut self, write: bool, range: Range<u64>, weight: f64) -> f64 {
-        let [reads, writes] = self.plan(write, range.clone());
+    pub fn add_request(&mut self, write: bool, ranges: &[Range<u64>], weight: f64) -> f64 {
+        let [reads, writes] = self.plan(write, ranges);
         let sequential = self.demand.sequential;
         let run = match sequential > 0.05 && self.device.rotating {
-            true => self.plan(write, self.run_before(&range))[usize::from(write)].clone(),
+            true => self.plan(write, &[self.run_before(&ranges[0])])[usize::from(write)].clone(),
             false => Vec::new(),
         };
         self.add(Read, weight, &reads, After::Run, &run);
@@ -108,7 +114,31 @@ impl<'a> Builder<'a> {
         });
     }
 
-    pub fn finish(self) -> Network {
+    /// Aligned requests may split the members into teams, as mirroring does. A team's queues are
+    /// equally long and its arms stand alike, so waiting for all of it is like waiting for one.
+    fn find_teams(&mut self) {
+        let members = self.geometry.members();
+        let slots = |stage: &Stage| stage.slots.iter().map(Slot::index).collect::<Vec<_>>();
+        let mut shared = vec![vec![0.0; members]; members];
+        for stage in &self.stages {
+            let slots = slots(stage);
+            for &one in &slots {
+                slots.iter().for_each(|&other| shared[one][other] += stage.weight);
+            }
+        }
+        let alike = |one: usize, other: usize| {
+            let correlation = shared[one][other] / (shared[one][one] * shared[other][other]).sqrt();
+            correlation.powf(FIT.team_strictness)
+        };
+        for stage in self.stages.iter_mut().filter(|stage| !stage.slots.is_empty()) {
+            let slots = slots(stage);
+            let team = |&one: &usize| slots.iter().map(|&other| alike(one, other)).sum::<f64>();
+            stage.teams = slots.iter().map(|slot| 1.0 / team(slot)).sum();
+        }
+    }
+
+    pub fn finish(mut self) -> Network {
+        self.find_teams();
         let members = self.geometry.members() as f64;
         let total = |of: &dyn Fn(&Stage) -> f64| {
             self.stages.iter().map(|at| at.weight * of(at)).sum::<f64>()

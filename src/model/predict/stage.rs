@@ -3,7 +3,7 @@
 use super::device::{Device, Zone};
 use crate::model::disk::Direction;
 use crate::model::papers::simitci::Scaling;
-use crate::raid::Access;
+use crate::raid::{Access, SlotSet};
 
 /// What one member does in a stage, once it has reached the first of its accesses.
 #[derive(Clone, Copy, Debug)]
@@ -84,6 +84,10 @@ pub(super) struct Stage {
     /// The members that it visits, and the accesses that it makes.
     pub width: f64,
     pub accesses: f64,
+    /// Which members those are, if a plan says so.
+    pub slots: SlotSet,
+    /// How many they count as, since members that always work together act as one.
+    pub teams: f64,
     /// The sum, the sum of squares and the largest of the visits' times.
     pub time: f64,
     pub time_squares: f64,
@@ -114,6 +118,8 @@ impl Stage {
             waited: weight,
             width: visits.len() as f64,
             accesses: visits.iter().map(|visit| visit.accesses).sum(),
+            slots: visits.iter().map(|visit| visit.first.slot).collect(),
+            teams: visits.len() as f64,
             time: times().sum(),
             time_squares: times().map(|time| time * time).sum(),
             longest,
@@ -141,6 +147,8 @@ impl Stage {
             waited: weight,
             width,
             accesses: width,
+            slots: SlotSet::EMPTY,
+            teams: width,
             time: width * each,
             time_squares: width * each * each,
             longest: each,

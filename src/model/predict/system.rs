@@ -17,6 +17,17 @@ use crate::model::disk::Disk;
 use crate::model::papers::mva::bounded_throughput;
 
 const REGIONS_PER_MAP_PAGE: f64 = 7680.0;
+/// The regions that are marked ahead of a stream.
+const STREAM_LEAD: f64 = 64.0;
+
+/// The share of the regions that have no intent mark, when each gets `writes` in the life of one.
+///
+/// A write just past a marked region is taken for a stream, and marks many regions ahead. The
+/// chance of that is in proportion to the share that is sought, which gives a quadratic.
+fn unmarked(writes: f64) -> f64 {
+    let (untouched, lead) = ((-FIT.mark_life * writes).exp(), STREAM_LEAD * writes * writes);
+    2.0 * untouched / (1.0 + (1.0 + 4.0 * lead * untouched).sqrt())
+}
 
 /// All that is known before the queues are solved.
 pub(super) struct System<'a> {
@@ -52,8 +63,8 @@ impl System<'_> {
             let (mut costs, device) = (network.costs(&conditions), &network.device);
             let journal = self.journal_time(&log);
             // A flush that finds another under way on any member has to wait for it first.
-            let overlapping = conditions.rate * costs.visits * device.flush / network.members;
-            let flush = 1.0 + FIT.flush_wait * (1.0 - (-overlapping * costs.visits.sqrt()).exp());
+            let others = conditions.rate * self.records_waited * device.flush;
+            let flush = 2.0 - (-FIT.flush_overlap * others).exp();
             let flushes =
                 mark.waited + if self.flushes { self.records_waited * flush } else { 0.0 };
             costs.alone += self.in_memory + flushes * device.flush + frame.waited * journal;
@@ -78,8 +89,8 @@ impl System<'_> {
                 front.rate,
                 clients,
             );
-            let marked = flow.rate * self.marks * back.marked_for * REGION / self.backlog.span;
-            map.joins += STEP * (self.marks / (1.0 + marked) - map.joins);
+            let writes = flow.rate * self.marks * back.marked_for * REGION / self.backlog.span;
+            map.joins += STEP * (self.marks * unmarked(writes) - map.joins);
             let in_log = frame.waited * frame_time / front.response_time;
             let limit = match () {
                 () if filling > 0.5 && self.backlog.bytes > 0.0 => Some(Limit::Destage),
@@ -125,8 +136,12 @@ impl System<'_> {
         let width = (copies * distinct((pages * BLOCK / CHUNK).ceil())).min(members);
         let device = &self.network.device;
         let mut stage = Stage::even(device, Write, Zone::Table, map.writes(), width, BLOCK);
-        stage.longest +=
-            device.revolution * FIT.map_turns * (1.0 - width / (copies * distinct(pages)));
+        if device.rotating {
+            let each = copies * distinct(pages) / width;
+            let gap = (pages * BLOCK).min(CHUNK) / (each + 1.0);
+            let hop = device.overhead + device.platter_wait(Write, gap, device.overhead);
+            stage.longest += (each - 1.0) * hop;
+        }
         stage.waited = map.joins * map.rounds * FIT.mark_wait;
         stage
     }
@@ -159,7 +174,9 @@ impl System<'_> {
         };
         let blocked = 1.0 / (1.0 + clients / (meeting * front.rate).max(1e-12));
         let stall = back.demand + FIT.stall_tail * (back.elapsed - back.demand);
-        let arrivals = 1.0 / (1.0 / front.rate + blocked * stall);
+        // A direct write waits for the settle that it forces, whether or not others do.
+        let held = FIT.settle_wait * back.settling * (1.0 - FIT.settle_twice * blocked);
+        let arrivals = 1.0 / (1.0 / front.rate + blocked * stall + held / clients);
         let departures =
             1.0 / (demand * FIT.destage_loss + FIT.batch_overlap * (back.elapsed - back.demand));
         let room = FIT.cache_room + FIT.cache_room_batches * back.room.min(4.0);

@@ -101,3 +101,29 @@ fn every_level_on_every_disk_has_a_sane_prediction_under_any_load() {
         }
     }
 }
+
+#[test]
+fn members_that_always_work_together_wait_as_one() {
+    // Halves of aligned requests pair 14 members off for good, but not 13.
+    let gain_of_halves = |members| {
+        let demand = Demand::random(64 * KIB, 8, 1.0);
+        let [halves, whole] = [32 * KIB, 64 * KIB]
+            .map(|unit| bare("wren4", GeometrySpec::new(Level::Raid5, members, unit), &demand));
+        halves.gain_over(&whole)
+    };
+    assert!(gain_of_halves(14) > gain_of_halves(13) + 0.08);
+}
+
+#[test]
+fn small_writes_that_crowd_a_stripe_are_destaged_faster_from_a_large_unit() {
+    let (disk, engine) = (
+        &Disk::built_in("maxtor250").unwrap(),
+        Some(Engine { cache_size: 32 * MIB, ..Engine::default() }),
+    );
+    let demand = &Demand { span: Some(1024 * MIB), ..Demand::random(8 * KIB, 3, 0.0) };
+    let [small, large] = [16 * KIB, MIB].map(|unit| {
+        let geometry = GeometrySpec::new(Level::Raid5, 13, unit).build().unwrap();
+        Predictor { disk, engine, demand }.predict(&geometry)
+    });
+    assert!(large.gain_over(&small) > 0.3, "{small:?} {large:?}");
+}
