@@ -4,6 +4,8 @@ pub mod bench;
 mod case;
 pub mod phases;
 
+use std::ops::Range;
+
 use anyhow::Result;
 use indicatif::ProgressBar;
 use serde::Serialize;
@@ -13,12 +15,15 @@ pub use case::{Case, Suite};
 use super::advice::{described, described_array};
 use super::report::Sheet;
 use super::simulate::{self, Length, Simulation};
-use super::workload::Load;
+use super::workload::{Load, Workload};
 use crate::base::MIB;
 use crate::cache::CacheSettings;
 use crate::model::advice::{Question, units, with_unit};
 use crate::model::papers::fuzzy::RuleBase;
 use crate::raid::Geometry;
+
+/// A unit that delivers such a share of the best may owe its rank to chance, or the best may.
+const CLOSE_CALL: Range<f64> = 0.8..0.95;
 
 /// One stripe unit of a case, in bytes a second.
 #[derive(Clone, Debug, Serialize)]
@@ -27,6 +32,8 @@ pub struct Point {
     pub predicted: f64,
     /// In the simulator, or on real members.
     pub measured: f64,
+    /// Whether `measured` comes from a second, longer run.
+    pub repeated: bool,
     #[serde(skip)]
     geometry: Geometry,
 }
@@ -103,6 +110,7 @@ impl Case {
                 stripe_unit: geometry.stripe_unit(),
                 predicted: predicted.bytes_per_second,
                 measured: 0.0,
+                repeated: false,
                 geometry,
             }
         };
@@ -117,8 +125,11 @@ impl Case {
     }
 
     /// Long enough to turn the write cache over four times, and for chance to average out.
-    fn simulation(&self, geometry: Geometry) -> Simulation {
-        let (load, size) = (Load::Synthetic(self.workload.clone()), self.workload.sizes.mean());
+    /// A repeat is longer still, and draws other requests.
+    fn simulation(&self, point: &Point) -> Simulation {
+        let seed = self.workload.seed ^ u64::from(point.repeated) << 32;
+        let load = Load::Synthetic(Workload { seed, ..self.workload.clone() });
+        let size = self.workload.sizes.mean();
         let least = 300.max(15 * load.concurrency().unwrap_or(1) as u64);
         let requests = match self.cache_size {
             None => (4096 * MIB / size).min(4000),
@@ -128,9 +139,10 @@ impl Case {
                 (192 * MIB / size).min(4000).max(turns.min(32_000.0) as u64)
             }
         };
+        let first = requests.max(least);
         Simulation {
-            length: Length::Requests(requests.max(least)),
-            ..Simulation::new(geometry, self.disk.clone(), load, self.cache())
+            length: Length::Requests(if point.repeated { (4 * first).max(2000) } else { first }),
+            ..Simulation::new(point.geometry, self.disk.clone(), load, self.cache())
         }
     }
 }
@@ -140,6 +152,17 @@ impl Trial {
     fn delivered(&self, point: usize) -> f64 {
         self.points[point].measured / self.points.iter().map(|at| at.measured).fold(0.0, f64::max)
     }
+
+    /// The points to run again: any adviser's that is a close call, and the best that it is held
+    /// against. The best of many short runs is mostly the luckiest.
+    fn in_doubt(&self) -> Vec<usize> {
+        let chosen = |point: usize| self.choices.iter().any(|&(_, choice)| choice == point);
+        let is_close = |point: usize| chosen(point) && CLOSE_CALL.contains(&self.delivered(point));
+        let points = 0..self.points.len();
+        let any_close = points.clone().any(is_close);
+        let matters = |point: usize| is_close(point) || (any_close && self.delivered(point) == 1.0);
+        points.filter(|&point| matters(point) && !self.points[point].repeated).collect()
+    }
 }
 
 fn mean(values: &[f64]) -> f64 {
@@ -147,18 +170,28 @@ fn mean(values: &[f64]) -> f64 {
 }
 
 impl Validation {
-    /// Simulates every candidate unit of every case.
+    /// Simulates every candidate unit of every case, and then again those that are in doubt.
     pub fn run(cases: &[Case], progress: &ProgressBar) -> Result<Self> {
         let fuzzy = RuleBase::default();
         let mut trials: Vec<Trial> =
             cases.iter().map(|case| case.predict(&fuzzy)).collect::<Result<_>>()?;
-        let simulations = cases.iter().zip(&trials).flat_map(|(case, trial)| {
-            trial.points.iter().map(|point| case.simulation(point.geometry))
-        });
-        let outcomes = simulate::run_all(&simulations.collect::<Vec<_>>(), progress)?;
-        for (point, outcome) in trials.iter_mut().flat_map(|trial| &mut trial.points).zip(outcomes)
-        {
-            point.measured = outcome.measurement.bytes_per_second;
+        let mut due: Vec<Vec<usize>> =
+            trials.iter().map(|trial| (0..trial.points.len()).collect()).collect();
+        while due.iter().any(|points| !points.is_empty()) {
+            let runs = due.iter().enumerate();
+            let runs =
+                runs.flat_map(|(case, points)| points.iter().map(move |&point| (case, point)));
+            let simulation =
+                |(case, point): (usize, usize)| cases[case].simulation(&trials[case].points[point]);
+            let simulations: Vec<_> = runs.clone().map(simulation).collect();
+            progress.reset();
+            for ((case, point), outcome) in runs.zip(simulate::run_all(&simulations, progress)?) {
+                trials[case].points[point].measured = outcome.measurement.bytes_per_second;
+            }
+            due = trials.iter().map(Trial::in_doubt).collect();
+            for (trial, points) in trials.iter_mut().zip(&due) {
+                points.iter().for_each(|&point| trial.points[point].repeated = true);
+            }
         }
         Ok(Self::of(trials))
     }
@@ -226,5 +259,28 @@ fn score(adviser: &'static str, trials: &[Trial]) -> Score {
         mean: mean(&shares),
         worst: shares.iter().copied().fold(1.0, f64::min),
         within_a_tenth: good as f64 / shares.len() as f64,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_close_call_is_run_again_with_the_best_whoever_made_it() {
+        let mut trial = Case::draw(Suite::Core, 1).predict(&RuleBase::default()).unwrap();
+        trial.points.truncate(5);
+        for (point, measured) in trial.points.iter_mut().zip([50.0, 90.0, 91.0, 97.0, 100.0]) {
+            point.measured = measured;
+        }
+        trial.choices = vec![("far off", 0), ("near enough", 3)];
+        assert!(trial.in_doubt().is_empty());
+        trial.choices.push(("close", 1));
+        assert_eq!(trial.in_doubt(), [1, 4]);
+
+        (trial.points[1].repeated, trial.points[4].repeated) = (true, true);
+        assert!(trial.in_doubt().is_empty());
+        trial.points[4].measured = 92.0;
+        assert_eq!(trial.in_doubt(), [3], "the next best may have been lucky too");
     }
 }
