@@ -197,7 +197,7 @@ impl Backlog {
             };
             let gap = reach / count.max(1.0);
             let near = in_unit.map(|(_, others)| {
-                let gap = gap.min(self.unit / (2.0 + others));
+                let gap = self.unit / (2.0 + others);
                 sorted_positioning(device, direction, count + FIT.pile_choice * others, gap, entry)
             });
             let far = sorted_positioning(device, direction, count, gap / apart, entry);

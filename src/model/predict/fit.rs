@@ -82,23 +82,23 @@ fit! {
 
     // Destage and settle.
     /// The share of a piece's work that piles up on the parity members of its band.
-    parity_pile: 0.69,
+    parity_pile: 0.73,
     /// How much that pile adds to what a drive has to choose among.
-    pile_choice: 0.56,
+    pile_choice: 0.58,
     /// A batch's slowest member, against the normal approximation.
-    batch_spread: 2.26,
+    batch_spread: 2.48,
     /// The share of its part of a batch that a drive has to choose among.
     sweep_choice: 0.27,
     /// The power of those choices by which its seeks lengthen.
     sweep_reach: 0.68,
     /// And by which its waits for the platter shorten.
-    sweep_turn: 0.89,
+    sweep_turn: 0.88,
     /// How much more thickly than on average dirty blocks lie ahead of the sweep.
-    sweep_density: 1.84,
+    sweep_density: 2.22,
     /// The same for pieces of several blocks.
-    sweep_density_runs: 0.32,
+    sweep_density_runs: 0.34,
     /// And within the bands that a batch takes.
-    band_density: 1.59,
+    band_density: 1.37,
     /// The cost of reading a table page, against a sorted access's.
     page_read: 0.28,
     /// And of writing one.
@@ -114,11 +114,11 @@ fit! {
     /// A settle's cost to a member, in writes of the superblock.
     settle_cost: 1.10,
     /// The share of a member's burst that a client waits out.
-    meets_batch: 0.57,
+    meets_batch: 0.61,
     /// How much of a batch's wait for its slowest member blocked clients share.
-    stall_tail: 0.30,
+    stall_tail: 0.27,
     /// The members' time with the cache full, against the sum of the demands.
-    destage_loss: 0.90,
+    destage_loss: 0.88,
     /// How much of a batch's wait for its slowest member other batches fail to fill.
     batch_overlap: 0.19,
     /// The places in the M/M/1/K queue.

@@ -115,15 +115,17 @@ fn members_that_always_work_together_wait_as_one() {
 }
 
 #[test]
-fn small_writes_that_crowd_a_stripe_are_destaged_faster_from_a_large_unit() {
-    let (disk, engine) = (
-        &Disk::built_in("maxtor250").unwrap(),
-        Some(Engine { cache_size: 32 * MIB, ..Engine::default() }),
-    );
-    let demand = &Demand { span: Some(1024 * MIB), ..Demand::random(8 * KIB, 3, 0.0) };
-    let [small, large] = [16 * KIB, MIB].map(|unit| {
-        let geometry = GeometrySpec::new(Level::Raid5, 13, unit).build().unwrap();
-        Predictor { disk, engine, demand }.predict(&geometry)
-    });
-    assert!(large.gain_over(&small) > 0.3, "{small:?} {large:?}");
+fn a_large_unit_speeds_up_destage_only_where_the_sweep_passes_over_pieces() {
+    let disk = &Disk::built_in("maxtor250").unwrap();
+    let gain_of_large = |level, size, clients, cache_size| {
+        let engine = Some(Engine { cache_size, ..Engine::default() });
+        let demand = &Demand { span: Some(1024 * MIB), ..Demand::random(size, clients, 0.0) };
+        let [small, large] = [16 * KIB, MIB].map(|unit| {
+            let geometry = GeometrySpec::new(level, 14, unit).build().unwrap();
+            Predictor { disk, engine, demand }.predict(&geometry)
+        });
+        large.gain_over(&small)
+    };
+    assert!(gain_of_large(Level::Raid5, 8 * KIB, 3, 32 * MIB) > 0.3);
+    assert!(gain_of_large(Level::Raid6, 4 * KIB, 14, 16 * MIB) < 0.05);
 }
