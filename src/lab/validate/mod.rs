@@ -4,8 +4,6 @@ pub mod bench;
 mod case;
 pub mod phases;
 
-use std::ops::Range;
-
 use anyhow::Result;
 use indicatif::ProgressBar;
 use serde::Serialize;
@@ -22,8 +20,8 @@ use crate::model::advice::{Question, units, with_unit};
 use crate::model::papers::fuzzy::RuleBase;
 use crate::raid::Geometry;
 
-/// A unit that delivers such a share of the best may owe its rank to chance, or the best may.
-const CLOSE_CALL: Range<f64> = 0.8..0.95;
+/// A unit that delivers less of the best than this may have had bad luck, or the best good luck.
+const NEAR_BEST: f64 = 0.95;
 
 /// One stripe unit of a case, in bytes a second.
 #[derive(Clone, Debug, Serialize)]
@@ -140,8 +138,10 @@ impl Case {
             }
         };
         let first = requests.max(least);
+        // Settles are rare and long, so a few hundred requests can be off by a quarter.
+        let again = (4 * first).max((3072 * MIB / size).clamp(2000, 6000));
         Simulation {
-            length: Length::Requests(if point.repeated { (4 * first).max(2000) } else { first }),
+            length: Length::Requests(if point.repeated { again } else { first }),
             ..Simulation::new(point.geometry, self.disk.clone(), load, self.cache())
         }
     }
@@ -153,14 +153,14 @@ impl Trial {
         self.points[point].measured / self.points.iter().map(|at| at.measured).fold(0.0, f64::max)
     }
 
-    /// The points to run again: any adviser's that is a close call, and the best that it is held
+    /// The points to run again: any adviser's that falls short, and the best that it is held
     /// against. The best of many short runs is mostly the luckiest.
     fn in_doubt(&self) -> Vec<usize> {
         let chosen = |point: usize| self.choices.iter().any(|&(_, choice)| choice == point);
-        let is_close = |point: usize| chosen(point) && CLOSE_CALL.contains(&self.delivered(point));
+        let is_short = |point: usize| chosen(point) && self.delivered(point) < NEAR_BEST;
         let points = 0..self.points.len();
-        let any_close = points.clone().any(is_close);
-        let matters = |point: usize| is_close(point) || (any_close && self.delivered(point) == 1.0);
+        let any_short = points.clone().any(is_short);
+        let matters = |point: usize| is_short(point) || (any_short && self.delivered(point) == 1.0);
         points.filter(|&point| matters(point) && !self.points[point].repeated).collect()
     }
 }
@@ -267,15 +267,15 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_close_call_is_run_again_with_the_best_whoever_made_it() {
+    fn a_unit_that_falls_short_is_run_again_with_the_best_whoever_chose_it() {
         let mut trial = Case::draw(Suite::Core, 1).predict(&RuleBase::default()).unwrap();
         trial.points.truncate(5);
         for (point, measured) in trial.points.iter_mut().zip([50.0, 90.0, 91.0, 97.0, 100.0]) {
             point.measured = measured;
         }
-        trial.choices = vec![("far off", 0), ("near enough", 3)];
+        trial.choices = vec![("near enough", 3)];
         assert!(trial.in_doubt().is_empty());
-        trial.choices.push(("close", 1));
+        trial.choices.push(("short", 1));
         assert_eq!(trial.in_doubt(), [1, 4]);
 
         (trial.points[1].repeated, trial.points[4].repeated) = (true, true);
