@@ -96,6 +96,8 @@ pub struct Table {
     storing_map: Mutex<()>,
     /// What a block gets when no copy of its entry is valid.
     fallback: Entry,
+    /// The simulator writes zeros over zeros, which must cost what new data would.
+    prefilled: bool,
     pub repairs: Cell<u64>,
 }
 
@@ -124,6 +126,7 @@ impl Table {
             writes: Cell::new(0),
             storing_map: Mutex::new(()),
             fallback: if settings.prefilled { zeros } else { Entry::UNKNOWN },
+            prefilled: settings.prefilled,
             repairs: Cell::new(0),
         });
         table.add_store(area, placement);
@@ -296,7 +299,7 @@ impl Table {
 
     pub fn set(&self, entries: &Entries, address: u64, entry: Entry) {
         let cell = entries.cell(address).expect("its page was pinned for changing");
-        if cell.replace(entry) != entry {
+        if cell.replace(entry) != entry || self.prefilled {
             self.dirty.borrow_mut().insert(address / REGION);
             self.map.set(address / REGION, IN_USE, true);
         }

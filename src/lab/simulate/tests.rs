@@ -122,3 +122,22 @@ fn a_load_that_hardly_writes_does_not_wait_for_the_cache_to_fill() {
     rare.cache = Some(CacheSettings { size: 2 * MIB, ..CacheSettings::default() });
     assert!(rare.run().unwrap().measurement.tally.requests <= 10_000);
 }
+
+#[test]
+fn writes_pay_for_their_pages_of_checksums() {
+    let Simulation { geometry, disk, cache, failed, .. } =
+        cached(Level::Raid0, 4, "sata-ssd", Workload::closed(4096, 1, 0.0));
+    let written = in_virtual_time(async move |timeline| {
+        use crate::lab::driver::Target;
+        use crate::lab::workload::{Action, Request};
+        let rig = Rig::new(&timeline, geometry, &disk, cache.as_ref(), failed).await.unwrap();
+        for offset in (0..1000).map(|n| n * GIB) {
+            rig.perform(Request { action: Action::Write, offset, length: 4096 }).await.unwrap();
+        }
+        rig.volume().unwrap().drain().await.unwrap();
+        timeline.sleep_until(timeline.now() + Duration::from_secs(10)).await;
+        rig.volume().unwrap().status().member_written_bytes_per_client_byte.unwrap()
+    });
+    // Two copies of a frame of two blocks, the block itself, and two copies of its page.
+    assert!(written >= 7.0, "{written}");
+}
