@@ -168,9 +168,7 @@ fn print(consultation: &Consultation) -> Result<()> {
     }
     if let Some((cost, command)) = consultation.how_to() {
         output::print(format_args!("\n{cost}"))?;
-        command
-            .map(|command| output::print(format_args!("  {}", paint(BOLD, command))))
-            .transpose()?;
+        output::print(format_args!("  {}", paint(BOLD, command)))?;
     }
     Ok(())
 }

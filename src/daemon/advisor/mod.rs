@@ -48,7 +48,7 @@ pub struct Standing {
     #[serde(flatten)]
     pub suggestion: Suggestion,
     pub summary: String,
-    pub command: Option<String>,
+    pub command: String,
 }
 
 /// What is saved on the members.
@@ -239,7 +239,7 @@ impl Engine {
         self.watcher.unsaved.set(true);
         match decision {
             Decision::Suggest(suggestion) => {
-                let command = command(now, &suggestion.to, Some(&self.name)).unwrap_or_default();
+                let command = command(now, &suggestion.to, Some(&self.name));
                 info!(
                     "advice: {suggestion}: `stripewise advise` explains, and `{command}` does it"
                 );

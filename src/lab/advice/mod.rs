@@ -183,27 +183,20 @@ impl Consultation {
         Some(sheet)
     }
 
-    /// What the change costs, and the command that makes it if there is one.
-    pub fn how_to(&self) -> Option<(String, Option<String>)> {
+    /// What the change costs, and the command that makes it.
+    pub fn how_to(&self) -> Option<(String, String)> {
         let advice = self.sound_advice()?;
         let reshape = advice.reshape?;
-        let command = self.command(advice);
-        let cost = match (&command, self.subject.engine) {
-            (None, _) => {
-                "No reshape leads to that level: create a new array and copy the data.".into()
-            }
-            (Some(_), _) => format!(
-                "The reshape moves {} in about {} if the array is idle, and repays itself after {} of this load.",
-                format_size(reshape.bytes),
-                seconds(reshape.seconds),
-                seconds(reshape.payback_seconds),
-            ),
-        };
-        Some((cost, command))
+        let cost = format!(
+            "The reshape moves {} in about {} if the array is idle, and repays itself after {} of this load.",
+            format_size(reshape.bytes),
+            seconds(reshape.seconds),
+            seconds(reshape.payback_seconds),
+        );
+        Some((cost, self.command(advice)))
     }
 
-    fn command(&self, advice: &Advice) -> Option<String> {
-        advice.reshape?;
+    fn command(&self, advice: &Advice) -> String {
         command(&self.subject.geometry, &advice.recommended.geometry, self.array.as_deref())
     }
 
@@ -279,7 +272,7 @@ impl Consultation {
         page.facts(&self.facts());
         if let Some((cost, command)) = self.how_to() {
             page.paragraph(&cost);
-            command.map(|command| page.code(&command));
+            page.code(&command);
         }
         if let (Some(advice), Some(demand)) = (self.sound_advice(), &self.evidence.demand) {
             page.heading("Candidates");

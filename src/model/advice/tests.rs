@@ -29,7 +29,7 @@ fn a_crowd_is_told_to_use_a_larger_unit_and_a_lone_client_a_smaller_one() {
         (Verdict::Change, 256 * KIB)
     );
     assert_eq!(
-        command(&narrow.geometry, &advice.recommended.geometry, Some("my tank")).unwrap(),
+        command(&narrow.geometry, &advice.recommended.geometry, Some("my tank")),
         "stripewise reshape --array 'my tank' --stripe-unit 256K"
     );
     assert!(advice.candidates.iter().all(|at| at.geometry.level() == Level::Raid5));
@@ -87,9 +87,9 @@ fn levels_with_two_units_are_advised_on_both() {
         let subject = subject(level, 8, 4 * KIB);
         let advice = ask(&subject, &crowd).advise();
         assert_eq!((advice.verdict, advice.recommended.geometry.level()), (Verdict::Change, level));
-        assert!(
-            command(&subject.geometry, &advice.recommended.geometry, None).unwrap().contains(flag)
-        );
+        assert!(command(&subject.geometry, &advice.recommended.geometry, None).contains(flag));
+        let raid0 = self::subject(Level::Raid0, 8, 4 * KIB).geometry;
+        assert!(command(&raid0, &subject.geometry, None).contains(&format!("--level {level} ")));
     }
 }
 

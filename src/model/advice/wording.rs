@@ -4,7 +4,7 @@ use super::{Advice, ENOUGH_REQUESTS, MODEL_ERROR, Verdict};
 use crate::base::text::shell_word;
 use crate::base::units::{format_size, size_argument};
 use crate::model::predict::{Limit, Prediction};
-use crate::raid::{Geometry, Level};
+use crate::raid::Geometry;
 
 /// A share as `35%`.
 pub fn percent(share: f64) -> String {
@@ -34,22 +34,18 @@ pub fn shape(geometry: &Geometry, now: &Geometry) -> String {
     if level == now.level() { units } else { format!("{} with {units}", level.title()) }
 }
 
-/// The command that takes an array from one shape to another, if a reshape can.
-pub fn command(now: &Geometry, to: &Geometry, array: Option<&str>) -> Option<String> {
+/// The command that takes an array from one shape to another.
+pub fn command(now: &Geometry, to: &Geometry, array: Option<&str>) -> String {
     let level = to.level();
     let mut command = String::from("stripewise reshape");
     command.extend(array.map(|name| format!(" --array {}", shell_word(name))));
     if level != now.level() {
-        let is_fixed = |level: Level| level.is_nested() || level == Level::TwoUnitMirror;
-        if is_fixed(level) || is_fixed(now.level()) {
-            return None;
-        }
         command += &format!(" --level {level}");
     }
     command += &format!(" --stripe-unit {}", size_argument(to.stripe_unit()));
     let flag = if level.is_nested() { "--outer-unit" } else { "--second-unit" };
     command.extend(to.second_unit().map(|unit| format!(" {flag} {}", size_argument(unit))));
-    Some(command)
+    command
 }
 
 impl Advice {
