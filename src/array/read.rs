@@ -240,6 +240,10 @@ impl Checker<'_> {
     /// Computes a missing member's block, if what was fetched is enough.
     fn compute(&self, plan: &StripePlan, role: usize, at: u64) -> Option<Bytes> {
         let column = Column::new(&plan.stripe, self.base, at, self.entries);
-        column.solve(&column.raw(self.fetched)).data.swap_remove(role)
+        let raw = column.raw(self.fetched);
+        if plan.columns.runs().iter().any(|run| run.contains(&(at + BLOCK64))) {
+            raw.iter().flatten().for_each(|block| prefetch_after(block));
+        }
+        column.solve(&raw).data.swap_remove(role)
     }
 }
