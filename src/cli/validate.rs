@@ -37,7 +37,7 @@ enum Check {
         cases: u32,
 
         /// The first case's seed. The predictor was tuned on seeds 1 to 300, and from 1000000 up
-        #[arg(long, value_name = "N", default_value_t = 10_001)]
+        #[arg(long, value_name = "N", default_value_t = 20_001)]
         seed: u32,
 
         /// What cases are drawn from

@@ -141,6 +141,11 @@ impl Engine {
     }
 }
 
+/// The part of a range that is whole bands. It is empty, or runs backwards, if there is none.
+fn whole_bands(range: &Range<u64>, band: u64) -> Range<u64> {
+    range.start.next_multiple_of(band)..range.end / band * band
+}
+
 impl Paths<'_> {
     /// The share of a class's requests that are the first of their run to enter a region.
     fn new_regions(&self, size: u64) -> f64 {
@@ -177,7 +182,7 @@ impl Paths<'_> {
             let depth = (FIT.ahead_depth * run * size)
                 .max(2.0 * size)
                 .min(budget)
-                .clamp(4.0 * BLOCK, (16 * MIB) as f64);
+                .clamp(4.0 * BLOCK, (32 * MIB) as f64);
             let step = 1 << (depth as u64).min(2 * MIB).ilog2();
             let fetches = misses * (ahead * size + FIT.ahead_waste * depth / run) / step as f64;
             let first = self.front.stages.len();
@@ -222,10 +227,15 @@ impl Paths<'_> {
                 0.0
             };
         let run = if engine.write_back { demand.run_length() } else { 1.0 };
-        for (share, range) in sample::requests(geometry, class) {
-            let weight = class.share * share;
-            let body = range.start.next_multiple_of(band)..range.end / band * band;
-            let is_direct = may_go_direct && body.end >= body.start + SHORTEST_DIRECT;
+        let blocked = if engine.write_back && run < 2.0 { self.meets_dirty(class) } else { 0.0 };
+        let ways = sample::requests(geometry, class).into_iter().flat_map(|(share, range)| {
+            let body = whole_bands(&range, band);
+            let could = may_go_direct && body.end >= body.start + SHORTEST_DIRECT;
+            let direct = if could { 1.0 - blocked } else { 0.0 };
+            [(share * direct, range.clone(), true), (share * (1.0 - direct), range, false)]
+        });
+        for (share, range, is_direct) in ways.filter(|way| way.0 > 0.0) {
+            let (weight, body) = (class.share * share, whole_bands(&range, band));
             // Whole bands that do not go direct are still destaged sooner than the edges.
             let splits =
                 is_direct || (engine.write_back && geometry.has_parity() && body.end > body.start);
@@ -268,6 +278,30 @@ impl Paths<'_> {
                 self.add_destaged(&[range], share * kept * logged / piece.size as f64);
             }
         }
+    }
+
+    /// The chance that a write finds dirty blocks in its whole bands, and is logged for that.
+    ///
+    /// They are the edges of earlier writes. Narrow bands leave small edges, of which the cache
+    /// holds many, until each write covers as many as it leaves.
+    fn meets_dirty(&self, class: &Class) -> f64 {
+        let band = self.front.geometry.band();
+        let (mut edges, mut covered) = (0.0, 0.0);
+        for (share, range) in sample::requests(self.front.geometry, class) {
+            let body = whole_bands(&range, band);
+            edges +=
+                share * (f64::from(range.start < body.start) + f64::from(body.end < range.end));
+            covered += share * body.end.saturating_sub(body.start) as f64;
+        }
+        let (device, size) = (&self.front.device, class.size as f64);
+        let width = self.front.geometry.data_units() as f64;
+        let pace = device.positioning(Write, 1.0) + device.transfer(Write, size / width);
+        let by_age = FIT.edges_aged * class.share * self.engine.max_age / pace;
+        let by_room = self.engine.low_water * self.engine.room() / (size - covered).max(1.0);
+        // Writes that are aligned to their size leave edges only where others have theirs.
+        let exposed = covered * (1.0 - class.alignment as f64 / size).max(0.0) / self.backlog.span;
+        let met = edges * (FIT.edges_met * by_room.min(by_age) * exposed).min(1.0);
+        1.0 - (-met).exp()
     }
 
     /// The chance that the latest stage needs a member that the log is being written to.

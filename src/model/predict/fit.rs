@@ -73,6 +73,10 @@ fit! {
     record_meets: 0.85,
     /// The records that its edges add to the log's work.
     edge_frames: 0.65,
+    /// The dirty edges that a direct write meets, against those that the low-water mark holds.
+    edges_met: 0.60,
+    /// The writes whose edges have not yet aged out, against those that the members could take.
+    edges_aged: 0.30,
     /// The life of an intent mark, against the engine's timers.
     mark_life: 0.56,
     /// The map writes that an unmarked direct write waits for.

@@ -129,3 +129,19 @@ fn a_large_unit_speeds_up_destage_only_where_the_sweep_passes_over_pieces() {
     assert!(gain_of_large(Level::Raid5, 8 * KIB, 3, 32 * MIB) > 0.3);
     assert!(gain_of_large(Level::Raid6, 4 * KIB, 14, 16 * MIB) < 0.05);
 }
+
+#[test]
+fn narrow_stripes_leave_edges_that_keep_later_writes_from_going_direct() {
+    let disk = &Disk::built_in("nvme").unwrap();
+    let gain_of_narrow = |span| {
+        let engine = Some(Engine { cache_size: 32 * MIB, ..Engine::default() });
+        let mut demand = Demand { span: Some(span), ..Demand::random(MIB, 8, 0.0) };
+        demand.classes.iter_mut().for_each(|class| class.alignment = 4 * KIB);
+        let [narrow, wide] = [4 * KIB, 32 * KIB].map(|unit| {
+            let geometry = GeometrySpec::new(Level::Raid6, 6, unit).build().unwrap();
+            Predictor { disk, engine, demand: &demand }.predict(&geometry)
+        });
+        narrow.gain_over(&wide)
+    };
+    assert!(gain_of_narrow(1 << 30) < 0.0 && gain_of_narrow(1 << 40) > 0.0);
+}
