@@ -36,7 +36,7 @@ enum Check {
         #[arg(long, value_name = "N", default_value_t = 300, value_parser = clap::value_parser!(u32).range(1..=100_000))]
         cases: u32,
 
-        /// The first case's seed. The predictor was tuned on seeds 1 to 300, and from 1000000 up
+        /// The first case's seed. The predictor was tuned on seeds up to 10300, and from 1000000 up
         #[arg(long, value_name = "N", default_value_t = 20_001)]
         seed: u32,
 
