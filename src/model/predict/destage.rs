@@ -27,6 +27,8 @@ pub(super) struct Backlog {
     /// Direct writes that do not continue a run, and their mean length with what they lock.
     pub direct: f64,
     pub direct_bytes: f64,
+    /// The bytes within which another would have to start to overlap them.
+    pub direct_reach: f64,
     /// The chance that a piece's page of checksums is not in memory.
     pub table_misses: f64,
     /// The bytes of the export over which writes spread.
@@ -291,10 +293,9 @@ impl Backlog {
             return;
         }
         let [stripe_log, data_log] = self.log_sizes(device);
-        // A direct write that meets unsettled work has to settle it first, as birthdays meet.
-        let destaged = self.pieces * (self.direct_bytes + self.band) + self.bytes;
-        let targets = self.direct * self.direct_bytes + FIT.collisions_destaged * destaged;
-        let collisions = FIT.collisions * (self.direct * targets / self.span).sqrt();
+        // A direct write that meets an unsettled one has to settle it first, as birthdays meet.
+
+        let collisions = FIT.collisions * (self.direct * self.direct_reach / self.span).sqrt();
         let causes = [
             1.0 / (rate * SETTLE_INTERVAL),
             if regions > DIRTY_PAGES {
@@ -331,6 +332,6 @@ impl Backlog {
         );
         work.accesses[Write as usize] += times * members;
         work.settling = (work.elapsed - before) * (collisions / times).min(1.0);
-        work.marked_for = 2.0 + 0.5 / (times * rate);
+        work.marked_for = 2.0 + FIT.mark_stays / (times * rate);
     }
 }

@@ -110,6 +110,7 @@ impl Engine {
             parity_bytes: 0.0,
             direct: 0.0,
             direct_bytes: 0.0,
+            direct_reach: 0.0,
             table_misses: if self.checksums { (1.0 - covered / span).max(0.0) } else { 0.0 },
             span,
             logs: replicas(Spread::for_logs(*geometry)),
@@ -214,7 +215,7 @@ impl Paths<'_> {
             for (share, range) in
                 sample::requests(geometry, &Class { size, alignment: band, ..*class })
             {
-                self.add_direct(range, class.share * share / sharing);
+                self.add_direct(range, band, class.share * share / sharing);
             }
             return self.front.stages[first..].iter_mut().for_each(|stage| stage.waited *= sharing);
         }
@@ -227,8 +228,10 @@ impl Paths<'_> {
                 0.0
             };
         let run = if engine.write_back { demand.run_length() } else { 1.0 };
-        let blocked = if engine.write_back && run < 2.0 { self.meets_dirty(class) } else { 0.0 };
-        let ways = sample::requests(geometry, class).into_iter().flat_map(|(share, range)| {
+        let requests = sample::requests(geometry, class);
+        let blocked =
+            if engine.write_back && run < 2.0 { self.meets_dirty(class, &requests) } else { 0.0 };
+        let ways = requests.into_iter().flat_map(|(share, range)| {
             let body = whole_bands(&range, band);
             let could = may_go_direct && body.end >= body.start + SHORTEST_DIRECT;
             let direct = if could { 1.0 - blocked } else { 0.0 };
@@ -247,7 +250,7 @@ impl Paths<'_> {
             let mut bytes = class.size;
             if is_direct {
                 bytes -= body.end - body.start;
-                self.add_direct(body, weight);
+                self.add_direct(body, class.alignment.max(band), weight);
                 self.records += if edges.is_empty() { 0.0 } else { weight * FIT.edge_frames };
             } else {
                 self.records += weight;
@@ -284,11 +287,11 @@ impl Paths<'_> {
     ///
     /// They are the edges of earlier writes. Narrow bands leave small edges, of which the cache
     /// holds many, until each write covers as many as it leaves.
-    fn meets_dirty(&self, class: &Class) -> f64 {
+    fn meets_dirty(&self, class: &Class, requests: &[(f64, Range<u64>)]) -> f64 {
         let band = self.front.geometry.band();
         let (mut edges, mut covered) = (0.0, 0.0);
-        for (share, range) in sample::requests(self.front.geometry, class) {
-            let body = whole_bands(&range, band);
+        for (share, range) in requests {
+            let body = whole_bands(range, band);
             edges +=
                 share * (f64::from(range.start < body.start) + f64::from(body.end < range.end));
             covered += share * body.end.saturating_sub(body.start) as f64;
@@ -311,7 +314,7 @@ impl Paths<'_> {
         ((width + copies - 1.0) / members).min(1.0)
     }
 
-    fn add_direct(&mut self, range: Range<u64>, weight: f64) {
+    fn add_direct(&mut self, range: Range<u64>, alignment: u64, weight: f64) {
         let size = range.end - range.start;
         let fresh = weight * self.new_regions(size);
         self.add_table_reads(fresh);
@@ -325,6 +328,7 @@ impl Paths<'_> {
         backlog.direct_bytes = (backlog.direct_bytes * backlog.direct + fresh * size as f64)
             / (backlog.direct + fresh).max(1e-12);
         backlog.direct += fresh;
+        backlog.direct_reach += fresh * (2 * size - alignment.min(size)) as f64;
     }
 
     fn add_destaged(&mut self, ranges: &[Range<u64>], weight: f64) {

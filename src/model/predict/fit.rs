@@ -54,23 +54,23 @@ fit! {
 
     // Logs and intent marks.
     /// How fast the chance of finding a write under way grows with the load.
-    log_busy: 0.95,
+    log_busy: 0.56,
     /// The share of that write which is left to wait for.
-    log_residual: 0.60,
+    log_residual: 0.73,
     /// The power of their time in the log by which clients come to take turns in two groups.
-    log_in_turns: 19.14,
+    log_in_turns: 9.80,
     /// How much of their extra work the members that hold the log's head impose on all.
-    log_hot: 0.27,
+    log_hot: 0.19,
     /// The same for those that hold the map.
-    map_hot: 0.15,
+    map_hot: 0.43,
     /// The power of the share of the members that requests use by which that grows.
-    hot_width: 3.35,
+    hot_width: 2.95,
     /// The turns that the slowest copy waits for its platter.
     log_turn: 0.51,
     /// How readily another visit moves an arm away from the log.
-    log_disturbed: 2.02,
+    log_disturbed: 1.97,
     /// The share of a frame's time that a direct write waits when its record needs the same member.
-    record_meets: 0.85,
+    record_meets: 1.15,
     /// The records that its edges add to the log's work.
     edge_frames: 0.65,
     /// The dirty edges that a direct write meets, against those that the low-water mark holds.
@@ -78,59 +78,71 @@ fit! {
     /// The writes whose edges have not yet aged out, against those that the members could take.
     edges_aged: 0.30,
     /// The life of an intent mark, against the engine's timers.
-    mark_life: 0.56,
+    mark_life: 1.09,
+    /// The regions that are marked ahead of a false stream, against those of a true one.
+    mark_lead: 1.59,
+    /// The share of the time between settles for which a mark outlives its timer.
+    mark_stays: 0.26,
+    /// How much of the map's share goes once all members are busy.
+    map_busy: 0.57,
+    /// What the seek back from the map adds to that work, against its length.
+    map_return: 4.97,
+    /// The commands that a drive chooses among before a frame or a page, for each that waits.
+    metadata_choice: 1.72,
+    /// The power of what reordering leaves of a seek by which it shortens a detour.
+    zone_gathering: 0.37,
+    /// A map write's time on its busy members, against that on an average one.
+    map_round: 2.30,
     /// The map writes that an unmarked direct write waits for.
-    mark_wait: 1.08,
+    mark_wait: 0.94,
     /// How fast the chance of finding a flush under way grows with the flushes of others.
-    flush_overlap: 0.34,
+    flush_overlap: 0.46,
 
     // Destage and settle.
     /// The share of a piece's work that piles up on the parity members of its band.
-    parity_pile: 0.73,
+    parity_pile: 0.74,
     /// How much that pile adds to what a drive has to choose among.
-    pile_choice: 0.58,
+    pile_choice: 0.70,
     /// A batch's slowest member, against the normal approximation.
-    batch_spread: 2.48,
+    batch_spread: 2.87,
     /// The share of its part of a batch that a drive has to choose among.
-    sweep_choice: 0.27,
+    sweep_choice: 0.37,
     /// The power of those choices by which its seeks lengthen.
-    sweep_reach: 0.68,
+    sweep_reach: 0.58,
     /// And by which its waits for the platter shorten.
-    sweep_turn: 0.88,
+    sweep_turn: 0.84,
     /// How much more thickly than on average dirty blocks lie ahead of the sweep.
     sweep_density: 2.22,
     /// The same for pieces of several blocks.
-    sweep_density_runs: 0.34,
+    sweep_density_runs: 0.32,
     /// And within the bands that a batch takes.
-    band_density: 1.37,
+    band_density: 1.45,
     /// The cost of reading a table page, against a sorted access's.
-    page_read: 0.28,
+    page_read: 0.38,
     /// And of writing one.
-    page_write: 1.34,
+    page_write: 1.25,
     /// The settles that a direct write waits for, for each that is forced.
-    settle_wait: 1.59,
+    settle_wait: 1.97,
     /// How much of that is counted already where clients are blocked by background work.
-    settle_twice: 0.64,
+    settle_twice: 0.79,
     /// The settles that overlapping writes force, against the birthday estimate.
-    collisions: 1.56,
-    /// What an overlap with destaged data counts for in that.
-    collisions_destaged: 0.20,
+    collisions: 0.96,
     /// A settle's cost to a member, in writes of the superblock.
-    settle_cost: 1.10,
+    settle_cost: 0.64,
     /// The share of a member's burst that a client waits out.
-    meets_batch: 0.61,
+    meets_batch: 0.62,
     /// How much of a batch's wait for its slowest member blocked clients share.
-    stall_tail: 0.27,
+    stall_tail: 0.23,
     /// The members' time with the cache full, against the sum of the demands.
-    destage_loss: 0.88,
+    destage_loss: 0.89,
     /// How much of a batch's wait for its slowest member other batches fail to fill.
-    batch_overlap: 0.19,
+    batch_overlap: 0.18,
     /// The places in the M/M/1/K queue.
-    cache_room: 1.08,
+    cache_room: 0.87,
     /// And further places for each batch that fits in the cache.
-    cache_room_batches: 3.46,
+    cache_room_batches: 4.00,
     /// The power of the destage load by which the cache fills.
-    fills: 2.20,
+    fills: 2.79,
 
     // Sequential runs. These are estimates from the engine's code, and were not fitted.
     /// The requests of a run that come before read-ahead helps.

@@ -135,7 +135,9 @@ impl Network {
         let (mut alone, mut work, mut visits, mut waits) = (0.0, 0.0, 0.0, 0.0);
         let (mut uneven, mut together, mut variance, mut variance_waits) = (0.0, 0.0, 0.0, 0.0);
         let (mut stages, detours) = (0.0, self.detours());
-        let mut hot = 0.0;
+        let (mut log_extra, mut map_extra) = (0.0, 0.0);
+        let way_back = self.device.seek_between(Zone::Table, Zone::Data)
+            - self.device.seek_between(Zone::Data, Zone::Data);
         let copy_wait = self.copy_wait(conditions);
         let drift = FIT.team_drift * f64::from(self.device.rotating && !self.device.synchronized);
         for stage in &self.stages {
@@ -151,12 +153,14 @@ impl Network {
             alone += stage.waited * times.slowest;
             work += weight * times.work;
             visits += weight * stage.width;
-            let stays = match (stage.zone, stage.direction) {
-                (Zone::Log, _) => FIT.log_hot,
-                (Zone::Table, Direction::Write) => FIT.map_hot,
-                _ => 0.0,
-            };
-            hot += stays * weight * (times.work / stage.width - mean);
+            let extra = weight * (times.work / stage.width - mean);
+            match (stage.zone, stage.direction) {
+                (Zone::Log, _) => log_extra += extra,
+                (Zone::Table, Direction::Write) => {
+                    map_extra += extra + weight * (1.0 - share) * FIT.map_return * way_back
+                }
+                _ => {}
+            }
             // As with the largest of exponential times, the longest queue grows with the log.
             let longest = 1.0 + FIT.longest_queue * queues.ln();
             let convoy = if matches!(stage.follows, Some((After::OwnReads, _))) {
@@ -171,8 +175,10 @@ impl Network {
             variance += weight * share * times.variance;
         }
         let demand = (work / self.members).max(1e-15);
-        // The log's head and the map keep to a few members, which wide requests cannot avoid.
-        hot *= self.data_share().powf(FIT.hot_width);
+        // The log's head and the map keep to a few members. Wide requests cannot avoid the log's.
+        // Every unmarked write needs the map's, however narrow it is.
+        let hot = FIT.log_hot * log_extra * self.data_share().powf(FIT.hot_width)
+            + FIT.map_hot * map_extra * (1.0 - FIT.map_busy * conditions.utilisation);
         Costs {
             alone,
             demand: demand * self.imbalance + hot,
@@ -222,9 +228,14 @@ impl Network {
     fn on_platters(&self, stage: &Stage, conditions: &Conditions, detour: f64) -> Times {
         let Conditions { utilisation: busy, waiting, .. } = *conditions;
         let device = &self.device;
-        let mut positioning = device.positioning(stage.direction, 1.0 + FIT.queue_choice * waiting);
+        let choice = match (stage.zone, stage.direction) {
+            (Zone::Log, _) | (Zone::Table, Direction::Read) => FIT.metadata_choice,
+            _ => FIT.queue_choice,
+        };
+        let mut positioning = device.positioning(stage.direction, 1.0 + choice * waiting);
         // A drive that reorders also gathers its visits to each zone.
-        positioning += detour * (positioning / device.positioning(stage.direction, 1.0)).powi(2);
+        positioning += detour
+            * (positioning / device.positioning(stage.direction, 1.0)).powf(FIT.zone_gathering);
         if self.has_choice(stage) {
             // Between equal queues the nearer arm wins, so each copy comes to serve a part.
             let parts = 1.0

@@ -23,10 +23,13 @@ const STREAM_LEAD: f64 = 64.0;
 /// The share of the regions that have no intent mark, when each gets `writes` in the life of one.
 ///
 /// A write just past a marked region is taken for a stream, and marks many regions ahead. The
-/// chance of that is in proportion to the share that is sought, which gives a quadratic.
+/// chance of that is in proportion to the share that is sought: u = exp(-writes - lead * u).
 fn unmarked(writes: f64) -> f64 {
-    let (untouched, lead) = ((-FIT.mark_life * writes).exp(), STREAM_LEAD * writes * writes);
-    2.0 * untouched / (1.0 + (1.0 + 4.0 * lead * untouched).sqrt())
+    let writes = FIT.mark_life * writes;
+    let (untouched, lead) = ((-writes).exp(), FIT.mark_lead * STREAM_LEAD * writes * writes);
+    // The root is a value of Lambert's W, which this approximates to within 2%.
+    let log = (lead * untouched).ln_1p();
+    untouched * (-log * (1.0 - log.ln_1p() / (2.0 + log))).exp()
 }
 
 /// All that is known before the queues are solved.
@@ -85,7 +88,7 @@ impl System<'_> {
             };
             log.approach(frame_time, front.rate, clients);
             map.approach(
-                network.time_of(&mark, &conditions, wait) + device.flush,
+                FIT.map_round * network.time_of(&mark, &conditions, wait) + device.flush,
                 front.rate,
                 clients,
             );
