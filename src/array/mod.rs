@@ -106,6 +106,8 @@ pub struct Array {
     /// Whether the data log's ring is on journal devices.
     journaled: Cell<bool>,
     unsettled: settle::Unsettled,
+    /// Long reads take turns to be checked.
+    checking: tokio::sync::Mutex<()>,
     demands: logs::Demands,
     jobs: jobs::Jobs,
     counters: status::Counters,

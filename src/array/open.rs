@@ -68,6 +68,7 @@ impl Array {
             data_log,
             journaled: Cell::new(journaled),
             unsettled: Default::default(),
+            checking: Default::default(),
             demands: Default::default(),
             counters: Default::default(),
             plans: broadcast::channel(1024).0,

@@ -5,6 +5,7 @@ use std::rc::Rc;
 
 use bytes::Bytes;
 use futures_util::future::join_all;
+use tokio::task::yield_now;
 
 use super::column::Column;
 use super::io::Fetched;
@@ -14,10 +15,13 @@ use super::{Array, IoError};
 use crate::base::buffer::{ZEROS_LEN, prefetch_after, zeros};
 use crate::base::pieces::Pieces;
 use crate::base::task::detach;
-use crate::base::{BLOCK, BLOCK64};
+use crate::base::{BLOCK, BLOCK64, KIB};
 use crate::format::Shape;
 use crate::format::page::Entry;
 use crate::raid::{Access, Load, Plan, Spans, StripePlan, plan_read};
+
+/// Checking this much takes longer than a look at the sockets.
+const LONG_READ: u64 = 512 * KIB;
 
 /// Blocks found, and the addresses of those that were not.
 #[derive(Default)]
@@ -108,6 +112,19 @@ impl Array {
             entries = self.table.entries(self.bands(stored.runs()).runs()).await?;
         }
 
+        if plan
+            .stripes
+            .iter()
+            .flat_map(|stripe| &stripe.reads)
+            .map(|read| u64::from(read.length))
+            .sum::<u64>()
+            >= LONG_READ
+        {
+            // Reads often arrive in a bunch. Each is sent on, still in the processor's cache,
+            // before the next is checked, so the client and the members do not run dry meanwhile.
+            let _turn = self.checking.lock().await;
+            yield_now().await;
+        }
         let checked =
             Checker { base: shape.offset, entries: &entries, fetched: &fetched, wanted: &stored };
         plan.stripes

@@ -3,21 +3,26 @@
 //! A read that starts where an earlier one ended continues its stream, so random reads start
 //! none. A stream's depth doubles with each fetch, up to its share of a budget that halves when
 //! fetched data goes unused.
+//!
+//! Depth and long bursts are for members that seek. A very fast stream is held back by memory
+//! instead, so it gets a window that stays in the processor's cache, topped up a fetch at a time.
 
 use std::cell::{Cell, OnceCell};
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 use std::rc::Rc;
 use std::slice::from_ref;
+use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
+use tokio::time::Instant;
 
 use super::Volume;
 use super::status::Counters;
 use crate::base::pieces::Pieces;
 use crate::base::task::Signal;
-use crate::base::{BLOCK64, KIB, MIB};
+use crate::base::{BLOCK64, GIB, KIB, MIB};
 
 /// Reads whose ends are remembered. It bounds the streams that can be followed at once.
 const REMEMBERED: usize = 512;
@@ -25,6 +30,11 @@ const FIRST_DEPTH: u64 = 128 * KIB;
 const GREATEST_DEPTH: u64 = 32 * MIB;
 const LONGEST_FETCH: u64 = 2 * MIB;
 const GREATEST_BUDGET: u64 = 64 * MIB;
+/// The bytes a second from which a stream is fast, and its depth while it stays so.
+const FAST: f64 = (2 * GIB) as f64;
+const FAST_DEPTH: u64 = 8 * MIB;
+/// How far ahead of that pace, or behind it, a stream is remembered to be.
+const PACE_MEMORY: Duration = Duration::from_millis(50);
 
 #[derive(Default)]
 pub struct ReadAhead {
@@ -50,6 +60,19 @@ struct Stream {
     fetched_to: u64,
     depth: u64,
     latest_read: u64,
+    /// When a stream that is only just fast would have read as much.
+    paced_to: Option<Instant>,
+}
+
+impl Stream {
+    /// Takes note of a read, and says whether the stream has lately been fast.
+    fn keeps_pace(&mut self, length: u64) -> bool {
+        let now = Instant::now();
+        let earliest = now.checked_sub(PACE_MEMORY).unwrap_or(now);
+        let paced_to = self.paced_to.unwrap_or(now).clamp(earliest, now + PACE_MEMORY);
+        self.paced_to = Some(paced_to + Duration::from_secs_f64(length as f64 / FAST));
+        paced_to > now
+    }
 }
 
 pub struct Prefetch {
@@ -174,13 +197,12 @@ impl Volume {
         let sequential = stream.run > length || stream.depth > 0;
         stream.run += length;
         let next = range.end.next_multiple_of(BLOCK64);
-        if settings.read_ahead
-            && sequential
-            && 2 * stream.fetched_to.saturating_sub(next) <= stream.depth
-        {
+        let fast = sequential && stream.keeps_pace(length) && stream.depth >= LONGEST_FETCH;
+        let runs_low = 2 * stream.fetched_to.saturating_sub(next) <= stream.depth;
+        if settings.read_ahead && sequential && (runs_low || fast) {
             let budget = (settings.size / 2).min(GREATEST_BUDGET);
             let share = ((budget >> ahead.caution) / (2 * (ahead.active + 1)))
-                .clamp(4 * BLOCK64, GREATEST_DEPTH);
+                .clamp(4 * BLOCK64, if fast { FAST_DEPTH } else { GREATEST_DEPTH });
             // A power of two, so that fetches line up with stripe units.
             stream.depth =
                 1 << (2 * stream.depth).max(FIRST_DEPTH).max(2 * length).min(share).ilog2();

@@ -231,6 +231,25 @@ fn read_ahead_shrinks_when_it_is_wasted() {
 }
 
 #[test]
+fn read_ahead_is_deep_only_while_a_stream_is_not_fast() {
+    roomy_rig().serve(&[], async |volume| {
+        let mut offsets = (0..).step_by(MIB as usize);
+        for (pause, depths) in [(0, 6..=10), (2, 16..=34), (0, 6..=10)] {
+            for offset in offsets.by_ref().take(200) {
+                read(volume, offset, MIB).await.unwrap();
+                if pause > 0 {
+                    tokio::time::sleep(Duration::from_millis(pause)).await;
+                }
+            }
+            let cache = volume.status().cache;
+            let depth = (cache.read_ahead_bytes - cache.read_ahead_used_bytes) / MIB;
+            assert!(depths.contains(&depth), "{depth} MiB ahead with pauses of {pause} ms");
+            assert_eq!(cache.read_ahead_wasted_bytes, 0);
+        }
+    });
+}
+
+#[test]
 fn a_lone_partial_stripe_does_not_wait_for_company() {
     roomy_rig().serve(&[], async |volume| {
         let started = tokio::time::Instant::now();
