@@ -103,8 +103,10 @@ impl Array {
             };
             let new: Pieces =
                 blocks.iter().map(|(&address, block)| (address, data(block))).collect();
-            let (ranges, inputs) =
-                (spans(&blocks), Inputs { new: &new, entries: &entries, cached, for_client: true });
+            let (ranges, inputs) = (
+                spans(&blocks),
+                Inputs { new: &new, entries: &entries, cached, for_client: true, bridged: true },
+            );
             let mut prepared = Prepared::default();
             for Extent { shape, range } in self.extents() {
                 self.prepare(shape, clip(ranges.runs(), &range).runs(), &inputs, &mut prepared)

@@ -4,6 +4,9 @@
 //! finds those by the record if it survived, and otherwise by the region's intent mark.
 
 use std::rc::Rc;
+use std::slice::from_ref;
+
+use tokio::task::yield_now;
 
 use super::batch::entry_for;
 use super::locks::Lock;
@@ -11,13 +14,16 @@ use super::prepare::{Inputs, Prepared};
 use super::settle::Kind;
 use super::{Array, IoError};
 use crate::base::pieces::Pieces;
-use crate::base::{BLOCK, MIB};
+use crate::base::{BLOCK, KIB, MIB};
 use crate::format::Standing;
 use crate::format::frame::Record;
 use crate::raid::{Health, Spans};
 
 /// A longer band would have to be held in memory whole, and requests are never that long.
 const LONGEST_BAND: u64 = 32 * MIB;
+/// The sockets get a turn after this much is summed and encoded. A client can send only about as
+/// much before it has to wait for them.
+const SLICE: u64 = 256 * KIB;
 
 impl Array {
     /// The size that direct writes come in multiples of, if the array can take them now.
@@ -55,16 +61,17 @@ impl Array {
 
         self.settle_overlap(Kind::Direct, &spans).await?;
         let entries = self.table.entries_to_change(spans.runs()).await?;
-        let crcs: Vec<u32> =
-            new.iter().flat_map(|(_, data)| data.chunks(BLOCK)).map(crc32fast::hash).collect();
-        let mut prepared = Prepared::default();
-        self.prepare(
-            shape,
-            spans.runs(),
-            &Inputs { new, entries: &entries, cached: &|_| None, for_client: true },
-            &mut prepared,
-        )
-        .await?;
+        let inputs =
+            Inputs { new, entries: &entries, cached: &|_| None, for_client: true, bridged: false };
+        let (mut crcs, mut prepared) = (Vec::new(), Prepared::default());
+        let step = SLICE.next_multiple_of(shape.geometry.band());
+        for slice in range.clone().step_by(step as usize).map(|at| at..range.end.min(at + step)) {
+            for (_, data) in new.within(slice.clone()) {
+                crcs.extend(data.chunks(BLOCK).map(crc32fast::hash));
+            }
+            self.prepare(shape, from_ref(&slice), &inputs, &mut prepared).await?;
+            yield_now().await;
+        }
         while !by_record_alone && !self.table.map.intend(range) {
             self.table.store_map().await?;
         }

@@ -55,6 +55,8 @@ pub(super) struct Inputs<'a> {
     pub cached: Cached<'a>,
     /// Whether it counts in the statistics, which leave out jobs.
     pub for_client: bool,
+    /// Whether it may have gaps that are worth bridges.
+    pub bridged: bool,
 }
 
 /// New parity for a run of columns.
@@ -137,7 +139,7 @@ impl Array {
         }
 
         // A repair outdates what was read, and a reshape's two shapes may share a gap.
-        if troubled.is_empty() && self.members.record().reshape.is_none() {
+        if inputs.bridged && troubled.is_empty() && self.members.record().reshape.is_none() {
             out.bridges.extend(bridges(&plan, shape.offset, inputs.entries, |column, role| {
                 old.proven(column, role)
             }));

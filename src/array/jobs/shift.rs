@@ -106,7 +106,13 @@ impl Array {
         );
         let (new, mut prepared): (Pieces, _) =
             (found.pieces.into_iter().collect(), Prepared::default());
-        let inputs = Inputs { new: &new, entries: &entries, cached: &|_| None, for_client: false };
+        let inputs = Inputs {
+            new: &new,
+            entries: &entries,
+            cached: &|_| None,
+            for_client: false,
+            bridged: false,
+        };
         self.prepare(window.shape, addresses.runs(), &inputs, &mut prepared).await?;
         self.members.write(prepared.into_writes()).await?;
         Ok(Vec::new())
