@@ -1,14 +1,12 @@
 //! Working out what a column's blocks should hold from what the members returned. No I/O.
 
-use std::sync::LazyLock;
-
 use bytes::Bytes;
 use smallvec::SmallVec;
 
 use super::io::Fetched;
 use super::table::Entries;
 use crate::base::BLOCK;
-use crate::base::buffer::{Buffer, zero_slice, zeros};
+use crate::base::buffer::{Buffer, zeros};
 use crate::format::page::Entry;
 use crate::raid::{Place, Stripe, parity};
 
@@ -69,13 +67,14 @@ impl<'a> Column<'a> {
     /// The checksum of a stored data block, or of P. A CRC is linear, so P's follows from the
     /// data's. Q's does not.
     pub fn checksum_of(&self, role: usize) -> Option<Entry> {
-        static OF_ZEROS: LazyLock<u32> = LazyLock::new(|| crc32fast::hash(zero_slice(BLOCK)));
         if self.entries.contains(&Entry::UNCHECKED) || role > self.entries.len() {
             return None;
         }
         self.entries.get(role).copied().or_else(|| {
             let stored = self.entries.iter().filter(|entry| entry.is_stored());
-            Some(Entry::of(stored.fold(*OF_ZEROS, |crc, entry| crc ^ entry.0 ^ *OF_ZEROS)))
+            Some(Entry::of(
+                stored.fold(Entry::ZEROS.0, |crc, entry| crc ^ entry.0 ^ Entry::ZEROS.0),
+            ))
         })
     }
 

@@ -18,7 +18,7 @@ use super::map::{FULL, IN_USE, Map, regions_of};
 use super::members::Members;
 use super::replicas::Replicas;
 use super::{IoError, Settings};
-use crate::base::buffer::zero_slice;
+
 use crate::base::task::{Signal, detach};
 use crate::base::{BLOCK, BLOCK64};
 use crate::format::TableArea;
@@ -107,11 +107,7 @@ impl Table {
             let record = members.record();
             (record.table, record.placement, record.checksums)
         };
-        let zeros = if checksums {
-            Entry::of(crc32fast::hash(zero_slice(BLOCK)))
-        } else {
-            Entry::UNCHECKED
-        };
+        let zeros = if checksums { Entry::ZEROS } else { Entry::UNCHECKED };
         let table = Rc::new(Self {
             members: members.clone(),
             map: Map::default(),

@@ -31,6 +31,8 @@ impl Entry {
     pub const UNCHECKED: Self = Self(2);
     /// Its entry could not be recovered, so no contents pass for it.
     pub const UNKNOWN: Self = Self(3);
+    /// It is stored, and holds zeros.
+    pub const ZEROS: Self = Self(0xc71c_0011);
 
     /// The entry of a block with this CRC32. The four lowest values are taken, and share the next.
     pub fn of(crc: u32) -> Self {

@@ -1,7 +1,7 @@
 use uuid::Uuid;
 
 use super::frame::{Batch, Header, LogId, Record, Source};
-use super::page::{PAYLOAD, PageId};
+use super::page::{Entry, PAYLOAD, PageId};
 use super::superblock::{DecodeError, Superblock, VERSION, seal};
 use super::*;
 use crate::base::{GIB, KIB, MIB, SECTOR, TIB};
@@ -145,6 +145,11 @@ fn no_frame_makes_the_decoder_panic_even_with_a_valid_checksum() {
             );
         }
     }
+}
+
+#[test]
+fn the_entry_for_zeros_is_their_checksum() {
+    assert_eq!(Entry::ZEROS, Entry::of(crc32fast::hash(&[0; crate::base::BLOCK])));
 }
 
 #[test]

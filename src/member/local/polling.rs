@@ -2,7 +2,8 @@
 //!
 //! A client that sends one request at a time to a fast device spends a third of its time waiting
 //! for this thread to wake: once for the request, and once for the device. Only such a client is
-//! polled for, and only briefly, so slow devices, deep queues and an idle server cost nothing.
+//! polled for, and only briefly, so slow devices and an idle server cost nothing. A deep queue
+//! of small writes looks the same, since they share each write to the log.
 
 use std::cell::Cell;
 use std::time::{Duration, Instant};
