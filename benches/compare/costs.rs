@@ -5,13 +5,13 @@ use stripewise::base::units::format_size;
 use stripewise::base::{KIB, MIB};
 
 use crate::Settings;
-use crate::figures::{Table, at_least, heading};
+use crate::figures::{Table, heading};
 use crate::fio::Preset::{self, *};
 use crate::fio::{Load, Until};
 use crate::race::{Entry, print_races, race};
 use crate::server::{Array, Server};
 
-fn start_all(settings: &Settings, arrays: &[(&str, Array)]) -> Result<Vec<Server>> {
+pub fn start_all(settings: &Settings, arrays: &[(&str, Array)]) -> Result<Vec<Server>> {
     arrays.iter().map(|(name, array)| array.start(settings, name)).collect()
 }
 
@@ -19,7 +19,7 @@ fn wanted(settings: &Settings, presets: &[Preset]) -> Vec<Load> {
     presets.iter().filter(|&&preset| settings.wants_load(preset)).map(|p| p.load()).collect()
 }
 
-fn race_each<'a>(
+pub fn race_each<'a>(
     settings: &Settings,
     seconds: f64,
     servers: &'a [Server],
@@ -87,37 +87,6 @@ pub fn cold_checksums(settings: &Settings) -> Result<()> {
         format_size(pages),
     );
     heading("Checksums on a cold array", &method);
-    print_races(&races);
-    Ok(())
-}
-
-pub fn profile(settings: &Settings) -> Result<()> {
-    let standard = Array::standard(settings);
-    let off = Array { serve: vec!["--advisor", "off"], ..standard.clone() };
-    let servers = start_all(settings, &[("`--advisor off`", off), ("default", standard)])?;
-    let name = "Random read of cached blocks";
-    let cached = Load { name, span: Some(settings.cache_size / 8), ..RandRead.load() };
-    for server in &servers {
-        Load { pattern: "write", ..cached }.run(server, Until::Covered)?;
-    }
-    let races = race_each(settings, settings.seconds, &servers, [RandRead.load(), cached])?;
-    let mut table = Table::new(["Load", "Off, CPU µs a request", "On", "Speed kept", "Target"]);
-    for entries in &races {
-        let ratio = entries[1].speed().median() / entries[0].speed().median();
-        table.row([
-            entries[0].load.name.into(),
-            entries[0].cpu_micros_a_request().to_string(),
-            entries[1].cpu_micros_a_request().to_string(),
-            format!("{ratio:.3}x"),
-            at_least(ratio, 0.98),
-        ]);
-    }
-    heading(
-        "The workload profile",
-        "Cached reads are its worst case, since nothing else a request does is cheaper. A \
-         difference inside the spread is noise: more rounds narrow it.",
-    );
-    table.print();
     print_races(&races);
     Ok(())
 }

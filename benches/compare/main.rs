@@ -8,6 +8,7 @@ mod isal;
 
 mod kernels;
 mod process;
+mod profile;
 mod race;
 mod rebuild;
 mod reshape;
@@ -118,7 +119,7 @@ fn main() -> Result<ExitCode> {
             Section::Kernels => kernels::run(&settings),
             Section::Variants => costs::variants(&settings),
             Section::Checksums => costs::cold_checksums(&settings),
-            Section::Profile => costs::profile(&settings),
+            Section::Profile => profile::run(&settings),
             Section::Scaling => costs::scaling(&settings),
             Section::Memory => footprint::memory(&settings),
             Section::Idle => footprint::idle(&settings),
