@@ -232,7 +232,7 @@ fn read_ahead_shrinks_when_it_is_wasted() {
 
 #[test]
 fn read_ahead_is_deep_only_while_a_stream_is_not_fast() {
-    roomy_rig().serve(&[], async |volume| {
+    Rig::with(0, 512 * MIB, 0, &CreateOptions::new("test", raid5())).serve(&[], async |volume| {
         let mut offsets = (0..).step_by(MIB as usize);
         for (pause, depths) in [(0, 6..=10), (2, 16..=34), (0, 6..=10)] {
             for offset in offsets.by_ref().take(200) {

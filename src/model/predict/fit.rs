@@ -60,17 +60,17 @@ fit! {
     /// The power of their time in the log by which clients come to take turns in two groups.
     log_in_turns: 9.80,
     /// How much of their extra work the members that hold the log's head impose on all.
-    log_hot: 0.19,
+    log_hot: 0.21,
     /// The same for those that hold the map.
-    map_hot: 0.43,
+    map_hot: 0.34,
     /// The power of the share of the members that requests use by which that grows.
-    hot_width: 2.95,
+    hot_width: 3.15,
     /// The turns that the slowest copy waits for its platter.
     log_turn: 0.51,
     /// How readily another visit moves an arm away from the log.
-    log_disturbed: 1.97,
+    log_disturbed: 2.16,
     /// The share of a frame's time that a direct write waits when its record needs the same member.
-    record_meets: 1.15,
+    record_meets: 1.08,
     /// The records that its edges add to the log's work.
     edge_frames: 0.65,
     /// The dirty edges that a direct write meets, against those that the low-water mark holds.
@@ -78,23 +78,33 @@ fit! {
     /// The writes whose edges have not yet aged out, against those that the members could take.
     edges_aged: 0.30,
     /// The life of an intent mark, against the engine's timers.
-    mark_life: 1.09,
+    mark_life: 1.12,
     /// The regions that are marked ahead of a false stream, against those of a true one.
-    mark_lead: 1.59,
+    mark_lead: 1.87,
     /// The share of the time between settles for which a mark outlives its timer.
-    mark_stays: 0.26,
+    mark_stays: 0.17,
     /// How much of the map's share goes once all members are busy.
-    map_busy: 0.57,
+    map_busy: 0.46,
     /// What the seek back from the map adds to that work, against its length.
-    map_return: 4.97,
-    /// The commands that a drive chooses among before a frame or a page, for each that waits.
-    metadata_choice: 1.72,
+    map_return: 6.66,
+    /// The commands that a drive chooses among before a frame, for each that waits.
+    log_choice: 2.39,
+    /// And before it reads a page of the table.
+    table_choice: 0.81,
+    /// What a stage of data waits for an arm that was at the table, against that arm's extra way.
+    straggler: 0.65,
+    /// And against the deviation of seeks.
+    straggler_spread: 1.12,
+    /// What a stage at the table waits for an arm that was not there.
+    table_straggler: 0.82,
+    /// The power of their share of time off the table by which mirror arms still divide the disk.
+    table_rejoins: 1.31,
     /// The power of what reordering leaves of a seek by which it shortens a detour.
-    zone_gathering: 0.37,
+    zone_gathering: 0.41,
     /// A map write's time on its busy members, against that on an average one.
-    map_round: 2.30,
+    map_round: 2.23,
     /// The map writes that an unmarked direct write waits for.
-    mark_wait: 0.94,
+    mark_wait: 0.66,
     /// How fast the chance of finding a flush under way grows with the flushes of others.
     flush_overlap: 0.46,
 
@@ -118,17 +128,17 @@ fit! {
     /// And within the bands that a batch takes.
     band_density: 1.45,
     /// The cost of reading a table page, against a sorted access's.
-    page_read: 0.38,
+    page_read: 0.30,
     /// And of writing one.
-    page_write: 1.25,
+    page_write: 1.29,
     /// The settles that a direct write waits for, for each that is forced.
-    settle_wait: 1.97,
+    settle_wait: 2.23,
     /// How much of that is counted already where clients are blocked by background work.
-    settle_twice: 0.79,
+    settle_twice: 0.92,
     /// The settles that overlapping writes force, against the birthday estimate.
-    collisions: 0.96,
+    collisions: 1.04,
     /// A settle's cost to a member, in writes of the superblock.
-    settle_cost: 0.64,
+    settle_cost: 0.52,
     /// The share of a member's burst that a client waits out.
     meets_batch: 0.62,
     /// How much of a batch's wait for its slowest member blocked clients share.

@@ -142,7 +142,7 @@ impl Network {
         let drift = FIT.team_drift * f64::from(self.device.rotating && !self.device.synchronized);
         for stage in &self.stages {
             let times = match self.device.rotating {
-                true => self.on_platters(stage, conditions, detours[stage.zone as usize]),
+                true => self.on_platters(stage, conditions, &detours),
                 false => self.on_flash(stage),
             };
             let (weight, share) = (stage.weight, stage.width / self.members);
@@ -196,15 +196,33 @@ impl Network {
         visits / self.members / stages().map(|stage| stage.weight).sum::<f64>().max(1e-12)
     }
 
-    /// For each zone, how much longer than a seek among the data it takes to get there.
-    fn detours(&self) -> [f64; 3] {
+    /// What a stage waits beyond its mean seek, for an arm that comes from further than the rest.
+    /// That arm is also one more than the `arms` that move apart.
+    fn straggler(&self, stage: &Stage, arms: f64, detours: &Detours) -> f64 {
+        let seek = |from| self.device.seek_between(from, stage.zone);
+        let (far, further) = match stage.zone {
+            Zone::Log => return 0.0,
+            Zone::Data => (
+                detours.at_table,
+                FIT.straggler * (seek(Zone::Table) - seek(Zone::Data))
+                    + FIT.straggler_spread * self.device.seek_deviation / arms,
+            ),
+            Zone::Table => (
+                1.0 - detours.at_table,
+                FIT.table_straggler * (seek(Zone::Data) - seek(Zone::Table)),
+            ),
+        };
+        further * (1.0 - (1.0 - far).powf(stage.width) - far).max(0.0)
+    }
+
+    fn detours(&self) -> Detours {
         const ZONES: [Zone; 3] = [Zone::Log, Zone::Data, Zone::Table];
         let mut visits = [0.0, 1e-12, 0.0];
         self.stages
             .iter()
             .for_each(|stage| visits[stage.zone as usize] += stage.weight * stage.width);
         let device = &self.device;
-        ZONES.map(|to| {
+        let extra = ZONES.map(|to| {
             // A visit to the log that follows another is accounted for as undisturbed.
             let from = ZONES.into_iter().filter(|&from| (from, to) != (Zone::Log, Zone::Log));
             let seeks: f64 = from
@@ -213,28 +231,30 @@ impl Network {
                 .sum();
             seeks / from.map(|from| visits[from as usize]).sum::<f64>()
                 - device.seek_between(Zone::Data, Zone::Data)
-        })
+        });
+        Detours { extra, at_table: visits[Zone::Table as usize] / visits.iter().sum::<f64>() }
     }
 
     /// The mean time of one stage, queueing included.
     pub fn time_of(&self, stage: &Stage, conditions: &Conditions, wait: f64) -> f64 {
         let times = match self.device.rotating {
-            true => self.on_platters(stage, conditions, self.detours()[stage.zone as usize]),
+            true => self.on_platters(stage, conditions, &self.detours()),
             false => self.on_flash(stage),
         };
         times.slowest + wait
     }
 
-    fn on_platters(&self, stage: &Stage, conditions: &Conditions, detour: f64) -> Times {
+    fn on_platters(&self, stage: &Stage, conditions: &Conditions, detours: &Detours) -> Times {
         let Conditions { utilisation: busy, waiting, .. } = *conditions;
         let device = &self.device;
         let choice = match (stage.zone, stage.direction) {
-            (Zone::Log, _) | (Zone::Table, Direction::Read) => FIT.metadata_choice,
+            (Zone::Log, _) => FIT.log_choice,
+            (Zone::Table, Direction::Read) => FIT.table_choice,
             _ => FIT.queue_choice,
         };
         let mut positioning = device.positioning(stage.direction, 1.0 + choice * waiting);
         // A drive that reorders also gathers its visits to each zone.
-        positioning += detour
+        positioning += detours.extra[stage.zone as usize]
             * (positioning / device.positioning(stage.direction, 1.0)).powf(FIT.zone_gathering);
         if self.has_choice(stage) {
             // Between equal queues the nearer arm wins, so each copy comes to serve a part.
@@ -242,14 +262,18 @@ impl Network {
                 + (self.copies - 1.0)
                     * FIT.nearer_arm
                     * (1.0 - busy)
-                    * (1.0 - FIT.arms_rejoin * self.write_share);
+                    * (1.0 - FIT.arms_rejoin * self.write_share)
+                    * (1.0 - detours.at_table).powf(FIT.table_rejoins);
             let saved = device.seek(device.span / 3.0) - device.seek(device.span / 3.0 / parts);
             positioning -= saved * positioning / device.positioning(stage.direction, 1.0);
         }
         let arms = (stage.contenders * stage.teams / stage.width).max(1.0);
         let seek_spread = FIT.seek_spread * device.seek_deviation * excess(arms);
         let mut work = stage.width * positioning + stage.time;
-        let mut slowest = positioning + stage.longest + stage.rotation_spread.hypot(seek_spread);
+        let mut slowest = positioning
+            + stage.longest
+            + stage.rotation_spread.hypot(seek_spread)
+            + self.straggler(stage, arms, detours);
         if let Some((after, undisturbed)) = stage.follows {
             let calm = match after {
                 After::OwnReads => {
@@ -308,6 +332,14 @@ impl Network {
             variance: 0.0,
         }
     }
+}
+
+/// What visits to the logs and the table do to the arms.
+struct Detours {
+    /// For each zone, how much longer than a seek among the data it takes to get there.
+    extra: [f64; 3],
+    /// The chance that an arm is at the table.
+    at_table: f64,
 }
 
 /// One stage under given conditions.
