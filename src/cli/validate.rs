@@ -36,8 +36,8 @@ enum Check {
         #[arg(long, value_name = "N", default_value_t = 300, value_parser = clap::value_parser!(u32).range(1..=100_000))]
         cases: u32,
 
-        /// The first case's seed. The predictor was tuned on seeds up to 30300, and from 1000000 up
-        #[arg(long, value_name = "N", default_value_t = 40_001)]
+        /// The first case's seed. The predictor was tuned on seeds up to 40300, and from 1000000 up
+        #[arg(long, value_name = "N", default_value_t = 50_001)]
         seed: u32,
 
         /// What cases are drawn from

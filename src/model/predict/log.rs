@@ -81,8 +81,11 @@ pub(super) fn following(
         (true, _) | (_, true) => (device.hop(Write, 0.0), device.hop(Write, 0.0)),
         _ => (device.revolution * FIT.log_turn / 2.0, device.revolution * FIT.log_turn),
     };
-    let undisturbed =
-        Undisturbed { work: stage.width * (mean + each), slowest: slowest + stage.longest };
+    let undisturbed = Undisturbed {
+        work: stage.width * (mean + each),
+        slowest: slowest + stage.longest,
+        revisited: 1.0,
+    };
     stage.follows = Some((After::Frame((-FIT.log_disturbed * other_visits).exp()), undisturbed));
     stage
 }

@@ -12,6 +12,7 @@ mod log;
 mod network;
 mod planned;
 mod sample;
+mod service;
 mod stage;
 mod system;
 #[cfg(test)]
@@ -81,10 +82,14 @@ impl Predictor<'_> {
     /// The steady state of a healthy array.
     pub fn predict(&self, geometry: &Geometry) -> Prediction {
         let idle = self.predict_with_queues(geometry, 0.0);
-        if geometry.level() != Level::TwoUnitMirror {
+        // Where copies are not laid out alike, the choice among them changes a read's accesses.
+        let choice_matters = match geometry.level() {
+            Level::Raid10 => geometry.members() % 2 == 1,
+            level => level == Level::TwoUnitMirror,
+        };
+        if !choice_matters {
             return idle;
         }
-        // Its plans depend on the queues that they meet.
         let others = (idle.in_flight - 1.0).max(0.0) / geometry.members() as f64;
         self.predict_with_queues(geometry, others * (idle.member_reads + idle.member_writes).sqrt())
     }

@@ -2,10 +2,12 @@
 
 use std::ops::Range;
 
+use fastrand::Rng;
+
 use super::device::Device;
 use super::fit::FIT;
 use super::network::Network;
-use super::sample::{self, spread};
+use super::sample;
 use super::stage::{After, Stage, visits};
 use crate::model::demand::{Class, Demand};
 use crate::model::disk::Direction::{self, Read, Write};
@@ -18,7 +20,7 @@ pub(super) struct Builder<'a> {
     pub geometry: &'a Geometry,
     pub device: Device,
     pub demand: &'a Demand,
-    /// The mean queue at a member, which a two-unit mirror weighs when it picks a set.
+    /// The mean queue at a member, which a mirror weighs when it picks a copy.
     queue: f64,
     /// The reads that a write needs go through gaps this short.
     pub read_gap: u64,
@@ -48,11 +50,10 @@ impl<'a> Builder<'a> {
 
     /// The member reads and writes of a request on a healthy array.
     fn plan(&self, write: bool, ranges: &[Range<u64>]) -> [Vec<Access>; 2] {
-        let salt = ranges[0].start / self.geometry.stripe_unit() % 4093 * 67;
         let load = |slot: Slot| {
+            let seed = ranges[0].start ^ u64::from(slot.0).wrapping_mul(0x9e37_79b9_7f4a_7c15);
             // Queue lengths are about geometric.
-            let draw =
-                spread(salt + u64::from(slot.0)).ln() / (self.queue / (1.0 + self.queue)).ln();
+            let draw = Rng::with_seed(seed).f64().ln() / (self.queue / (1.0 + self.queue)).ln();
             Load { queue: draw as u32, position: 0 }
         };
         let (geometry, health) = (self.geometry, &Health::default());

@@ -10,7 +10,7 @@ const EFFORT: f64 = 4096.0;
 const MOST_SAMPLES: f64 = 32.0;
 
 /// The nth of a sequence that fills 0 to 1 evenly.
-pub(super) fn spread(n: u64) -> f64 {
+fn spread(n: u64) -> f64 {
     (0.5 + n as f64 * 0.618_033_988_749_895).fract()
 }
 

@@ -61,6 +61,8 @@ pub(super) struct Undisturbed {
     /// Summed over the members, positioning included.
     pub work: f64,
     pub slowest: f64,
+    /// The share of the members that the earlier stage used.
+    pub revisited: f64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -200,7 +202,8 @@ impl Stage {
             }
             false => mean_largest(&times),
         };
-        self.follows = Some((what, Undisturbed { work, slowest }));
+        let revisited = visits.iter().filter_map(last_on).count() as f64 / self.width;
+        self.follows = Some((what, Undisturbed { work, slowest, revisited }));
         self
     }
 }
