@@ -5,6 +5,7 @@ use std::io;
 use std::rc::Rc;
 use std::time::Duration;
 
+use tokio::sync::Mutex;
 use tokio::time::Instant;
 use uuid::Uuid;
 
@@ -31,6 +32,8 @@ pub struct Disk {
     pub failed_repairs: Cell<u32>,
     pub counts: Counts,
     pub flushes: Flushes,
+    /// Held for the length of a durable write, which every other write waits for.
+    pub sole_writer: Mutex<()>,
 }
 
 #[derive(Clone, Default)]
@@ -72,6 +75,7 @@ impl Disk {
             failed_repairs: Cell::default(),
             counts: Counts::default(),
             flushes: Flushes::default(),
+            sole_writer: Mutex::new(()),
         };
         // A killed server may have left writes in the device's cache.
         disk.flushes.completed_writes.set(1);

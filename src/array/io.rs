@@ -206,6 +206,10 @@ impl Members {
         flush_follows: bool,
     ) {
         let length: u64 = parts.iter().map(|part| part.len() as u64).sum();
+        let mut turn = Some(match disk.sole_writer.try_lock() {
+            Ok(turn) => turn,
+            Err(_) => disk.sole_writer.lock().await,
+        });
         // A device with other work to flush would gain nothing, and could not say whose data an
         // error had cost.
         let mut durably = flush_follows && disk.queue.get() == 0 && !disk.has_unflushed_writes();
@@ -216,7 +220,10 @@ impl Members {
             let needs_flush = op.is_none();
             let op = op.unwrap_or_else(|| disk.member.write(offset, parts.clone()));
             durably = false;
-            match self.ticker.wait(&disk, op, || false).await {
+            let alone = turn.take().filter(|_| !needs_flush);
+            let outcome = self.ticker.wait(&disk, op, || false).await;
+            drop(alone);
+            match outcome {
                 Ok(()) => {
                     add(&disk.counts.writes, 1);
                     add(&disk.counts.written_bytes, length);

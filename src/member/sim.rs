@@ -103,6 +103,8 @@ pub struct Faults {
     pub failing_writes: bool,
     /// The next flush fails, and drops the writes that it should have covered.
     pub failing_flush: bool,
+    /// The next durable write finds no space as it syncs, which drops all unflushed writes.
+    pub full_at_sync: bool,
     /// Every operation fails at once.
     pub vanished: bool,
     /// No operation completes.
@@ -339,7 +341,10 @@ impl SimDisk {
 
     /// Makes some blocks durable as they are, and no others.
     fn persist(&self, offset: u64, len: usize) -> io::Result<()> {
-        if self.faults().failing_flush {
+        if std::mem::take(&mut self.faults().full_at_sync) {
+            self.faults().failing_flush = true;
+            return self.flush(0).map_err(|_| ErrorKind::StorageFull.into());
+        } else if self.faults().failing_flush {
             return self.flush(0);
         }
         let versions = &mut self.contents.borrow_mut().versions;

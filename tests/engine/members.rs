@@ -253,3 +253,28 @@ fn without_checksums_nothing_is_computed_from_a_stripe_that_waits_for_space() {
         );
     });
 }
+
+#[test]
+fn a_durable_write_that_runs_out_of_space_takes_no_other_write_with_it() {
+    let (rig, stripe) = (Rig::new(raid5()), noise(1, 48 << 10));
+    let disks = || (0..4).map(|index| rig.disk(index));
+    rig.serve(&[], async |volume| {
+        for disk in disks() {
+            disk.faults().write_delay = Duration::from_millis(10);
+            disk.faults().full_at_sync = true;
+        }
+        let overtake = async {
+            sleep_ms(1).await;
+            disks().for_each(|disk| disk.faults().write_delay = Duration::ZERO);
+            volume.write(0, stripe.clone(), false).await
+        };
+        let both = tokio::join!(volume.write(MIB, noise(2, BLOCK64), true), overtake);
+        // Both are refused, but go on to their end once there is space.
+        assert_eq!(both, (Err(IoError::NoSpace), Err(IoError::NoSpace)));
+        disks().for_each(|disk| disk.faults().full_at_sync = false);
+        sleep_ms(500).await;
+    });
+    for absent in 0..4 {
+        assert!(rig.contents(&[absent], 48 << 10) == stripe);
+    }
+}
