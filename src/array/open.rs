@@ -93,6 +93,9 @@ impl Array {
         returning: Vec<Device>,
         recalled: Vec<Device>,
     ) -> Result<(), IoError> {
+        for (disk, error) in &logs.unflushed {
+            self.members.fail(disk, &format!("a flush failed: {error}"));
+        }
         self.take_back(returning).await?;
         if !self.members.record().clean {
             self.recover(logs).await?;

@@ -12,6 +12,7 @@ use std::rc::Rc;
 use futures_util::future::join_all;
 use tokio::time::timeout;
 
+use super::disk::Disk;
 use super::error::{Error, refuse};
 use super::io::Writes;
 use super::journal_copy::JournalCopy;
@@ -41,6 +42,8 @@ struct Log {
 pub(super) struct Logs {
     stripe: Log,
     data: Log,
+    /// Journals in service whose flush failed, with the error. The start must fail them.
+    pub unflushed: Vec<(Rc<Disk>, std::io::Error)>,
 }
 
 impl Logs {
@@ -51,9 +54,14 @@ impl Logs {
         force: bool,
     ) -> Result<Self, Error> {
         let record = members.record().clone();
-        // They are not in service, so no other flush reaches them. What a failed one drops is
-        // gone before it is read.
+        // Journals are flushed first, so that what a failed flush drops is gone before it is read.
         join_all(recalled.iter().map(|it| timeout(PATIENCE, it.member.flush()))).await;
+        let serving = record.seats.iter().filter(|seat| seat.is_journal() && !record.clean);
+        let flush = async |disk: Rc<Disk>| {
+            let outcome = timeout(PATIENCE, disk.member.flush()).await;
+            Some((disk, outcome.unwrap_or_else(|late| Err(late.into())).err()?))
+        };
+        let unflushed = join_all(serving.filter_map(|seat| members.disk(seat.id)).map(flush)).await;
         let read = async |medium: Rc<Replicas>, state: LogState, journaled: bool| {
             let id = LogId { array: record.uuid, epoch: state.epoch };
             let mut reader = match journaled {
@@ -80,6 +88,7 @@ impl Logs {
         let logs = Self {
             stripe: read(stripe, record.stripe_log, false).await,
             data: read(data, record.data_log, record.journal_blocks.is_some()).await,
+            unflushed: unflushed.into_iter().flatten().collect(),
         };
         members.alive()?;
         if (logs.stripe.scan.garbled || logs.data.scan.garbled) && !force {
