@@ -166,7 +166,7 @@ impl Array {
             }
             None => {
                 self.check_new_member(&member, force).await?;
-                self.seat_new(member, Role::Spare, Standing::InSync).await?
+                self.seat_spare(member).await?
             }
         };
         self.announce_added(id, &path).await
@@ -181,16 +181,22 @@ impl Array {
         self.check_changeable()?;
         check_journal(&*journal)?;
         self.check_newcomer(&journal, force).await?;
-        self.until_log_has_a_home().await?;
         let taken = |role: &Role| {
             self.members.record().seats.iter().any(|seat| seat.role == *role && !seat.is_away())
         };
-        let Some(role) = (0..MAX_JOURNALS as u8).map(Role::Journal).find(|role| !taken(role))
-        else {
-            return refuse("the array has two journal devices already", "remove one first");
+        let free_role = async || {
+            self.until_log_has_a_home().await?;
+            let free = (0..MAX_JOURNALS as u8).map(Role::Journal).find(|role| !taken(role));
+            free.map_or_else(
+                || refuse("the array has two journal devices already", "remove one first"),
+                Ok,
+            )
         };
+        free_role().await?;
+        wipe(&*journal).await?;
         let path = journal.info().path.clone();
-        let id = self.seat_new(journal, role, Standing::Rebuilding).await?;
+        // Journals may have come or gone during the wipe.
+        let id = self.seat(journal, free_role().await?, Standing::Rebuilding)?;
         self.announce_added(id, &path).await
     }
 
@@ -317,13 +323,8 @@ impl Array {
         }
     }
 
-    /// Wipes a device and gives it a new identity and a seat.
-    pub(super) async fn seat_new(
-        self: &Rc<Self>,
-        member: Rc<dyn Member>,
-        role: Role,
-        standing: Standing,
-    ) -> Result<Uuid, Error> {
+    /// Wipes a device and gives it a new identity and a spare's seat.
+    pub(super) async fn seat_spare(self: &Rc<Self>, member: Rc<dyn Member>) -> Result<Uuid, Error> {
         if self.members.record().seats.iter().filter(|seat| seat.role == Role::Spare).count()
             >= MAX_SPARES
         {
@@ -333,7 +334,7 @@ impl Array {
             );
         }
         wipe(&*member).await?;
-        Ok(self.seat(member, role, standing)?)
+        Ok(self.seat(member, Role::Spare, Standing::InSync)?)
     }
 
     fn seat(

@@ -153,7 +153,7 @@ impl Array {
         // New members are spares first: the array must not depend on one that has no superblock.
         let mut ids = Vec::new();
         for member in added {
-            ids.push(self.seat_new(member, Role::Spare, Standing::InSync).await?);
+            ids.push(self.seat_spare(member).await?);
         }
         self.members.recorded().await?;
         let ReshapePreview { from, to, passes, size_before, .. } =
