@@ -170,12 +170,15 @@ impl Volume {
 
         let (log, mut frame, mut address) = (self.array.data_log(), None, blocks.start);
         while address < blocks.end {
-            let most = LONGEST_RECORD
-                .min(self.settings.get().blocks() / 8)
-                .min(log.capacity() as usize / 16);
-            let count = most.min(((blocks.end - address) / BLOCK64) as usize);
-            let record = Record::Data { address, blocks: count as u32 };
-            self.make_room(&record).await;
+            let next_record = || {
+                let most = LONGEST_RECORD
+                    .min(self.settings.get().blocks() / 8)
+                    .min(log.capacity() as usize / 16);
+                let count = most.min(((blocks.end - address) / BLOCK64) as usize);
+                Record::Data { address, blocks: count as u32 }
+            };
+            let record = self.make_room(next_record).await;
+            let count = record.payload_blocks();
             let payload: smallvec::SmallVec<[_; 1]> =
                 (address..).step_by(BLOCK).take(count).map(block_at).collect();
             let (receipt, now) = (log.append(record, payload.iter().cloned()), Instant::now());
@@ -193,9 +196,10 @@ impl Volume {
     }
 
     /// Waits its turn for room in the cache and the log, which lasts until the caller awaits.
-    pub(super) async fn make_room(&self, record: &Record) {
-        let (header_bytes, blocks) = (record.header_bytes(), record.payload_blocks());
-        let has_room = || {
+    /// The record is made anew after each wait, since either may have shrunk meanwhile.
+    pub(super) async fn make_room(&self, next_record: impl Fn() -> Record) -> Record {
+        let has_room = |record: &Record| {
+            let (header_bytes, blocks) = (record.header_bytes(), record.payload_blocks());
             let dirty = self.dirty.borrow().len();
             let winding_down = self.array.log_is_winding_down();
             self.allowance.set(winding_down.then(|| self.allowance.get().unwrap_or(dirty)));
@@ -205,17 +209,23 @@ impl Volume {
                 && dirty + blocks <= limit
                 && self.array.data_log().has_room(header_bytes, blocks)
         };
-        if self.admission.try_lock().is_ok() && has_room() {
-            return;
+        let fitting = || Some(next_record()).filter(has_room);
+        if self.admission.try_lock().is_ok()
+            && let Some(record) = fitting()
+        {
+            return record;
         }
         self.counters.stalls.add(1);
         let _first = self.admission.lock().await;
-        let _awaited = Raised::by(&self.blocks_awaited, blocks);
-        if !has_room() {
+        let _awaited = Raised::by(&self.blocks_awaited, next_record().payload_blocks());
+        if fitting().is_none() {
             self.changed.notify();
         }
-        while !has_room() {
-            self.next_change().await;
+        loop {
+            match fitting() {
+                Some(record) => return record,
+                None => self.next_change().await,
+            }
         }
     }
 }

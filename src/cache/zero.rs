@@ -66,8 +66,8 @@ impl Volume {
         }
         self.array.data_log().changed.notify();
         // Without this, recovery would replay the log's older writes into the holes.
-        let record = Record::Void { address: holes.start, length: holes.end - holes.start };
-        self.make_room(&record).await;
+        let void = || Record::Void { address: holes.start, length: holes.end - holes.start };
+        let record = self.make_room(void).await;
         Ok((holes, Some(self.array.data_log().append(record, []).frame)))
     }
 

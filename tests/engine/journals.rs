@@ -251,3 +251,64 @@ fn a_smaller_second_journal_joins_under_load_and_both_can_leave_without_an_alarm
         );
     });
 }
+
+#[test]
+fn recovery_acts_on_nothing_that_the_journal_then_fails_to_flush() {
+    // Recovery keeps all that it has read of the small one, and reads the large one again.
+    for (journal_size, killed_after) in
+        [5 * MIB, 32 * MIB].into_iter().flat_map(|size| (1..4).map(move |count| (size, count)))
+    {
+        at_every_cut(|operations| {
+            let (rig, new) = (Rig::new(raid5()), noise(1, BLOCK64));
+            let old = rig.fill(48 << 10);
+            assert!(rig.until_cut(async {
+                let volume = rig.open().await;
+                let journal = rig.new_disk_of(journal_size).open();
+                volume.array().add_journal(journal, false).await.unwrap();
+                volume.write(0, new.clone(), false).await.unwrap();
+                rig.power.cut_after(killed_after);
+                volume.drain().await.unwrap();
+            }));
+            rig.disk(4).faults().failing_flush = true;
+            rig.power.cut_after(operations);
+            let cut = rig.until_cut(async {
+                let volume = rig.open().await;
+                assert_eq!(volume.status().array.journals[0].state, MemberState::Failed);
+            });
+            rig.disk(4).faults().failing_flush = false;
+            let found = rig.contents(&[], 48 << 10);
+            assert!(found == old || found == [&new[..], &old[new.len()..]].concat());
+            cut
+        });
+    }
+}
+
+#[test]
+fn two_journals_that_are_added_at_once_both_serve() {
+    let rig = Rig::new(raid5());
+    rig.serve(&[], async |volume| {
+        let (array, [slow, quick]) = (volume.array(), [rig.new_disk(), rig.new_disk()]);
+        slow.faults().write_delay = 10 * DELAY;
+        let added = tokio::join!(
+            array.add_journal(slow.open(), false),
+            array.add_journal(quick.open(), false)
+        );
+        assert_eq!(added, (Ok(Added::Journal), Ok(Added::Journal)));
+        let states: Vec<_> = array.status().journals.iter().map(|it| it.state).collect();
+        assert_eq!(states, [MemberState::Active; 2]);
+    });
+}
+
+#[test]
+fn writers_that_waited_for_a_lost_journal_fit_their_records_to_the_smaller_log() {
+    let rig = journaled();
+    rig.serve(&[], async |volume| {
+        volume.write(0, noise(0, BLOCK64), true).await.unwrap();
+        (0..4).for_each(|disk| rig.disk(disk).faults().write_delay = DELAY);
+        volume.array().fail("disk4").await.unwrap();
+        let started = tokio::time::Instant::now();
+        let writes = (1..9).map(|at| volume.write(2 * at * MIB, noise(at, MIB), true));
+        futures_util::future::try_join_all(writes).await.unwrap();
+        assert!(started.elapsed() < Duration::from_secs(5), "{:?}", started.elapsed());
+    });
+}
