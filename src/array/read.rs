@@ -112,14 +112,7 @@ impl Array {
             entries = self.table.entries(self.bands(stored.runs()).runs()).await?;
         }
 
-        if plan
-            .stripes
-            .iter()
-            .flat_map(|stripe| &stripe.reads)
-            .map(|read| u64::from(read.length))
-            .sum::<u64>()
-            >= LONG_READ
-        {
+        if stored.runs().iter().map(|run| run.end - run.start).sum::<u64>() >= LONG_READ {
             // Reads often arrive in a bunch. Each is sent on, still in the processor's cache,
             // before the next is checked, so the client and the members do not run dry meanwhile.
             let _turn = self.checking.lock().await;

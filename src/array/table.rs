@@ -18,7 +18,6 @@ use super::map::{FULL, IN_USE, Map, regions_of};
 use super::members::Members;
 use super::replicas::Replicas;
 use super::{IoError, Settings};
-
 use crate::base::task::{Signal, detach};
 use crate::base::{BLOCK, BLOCK64};
 use crate::format::TableArea;
