@@ -112,7 +112,7 @@ impl Array {
             entries = self.table.entries(self.bands(stored.runs()).runs()).await?;
         }
 
-        if stored.runs().iter().map(|run| run.end - run.start).sum::<u64>() >= LONG_READ {
+        if stored.bytes() >= LONG_READ {
             // Reads often arrive in a bunch. Each is sent on, still in the processor's cache,
             // before the next is checked, so the client and the members do not run dry meanwhile.
             let _turn = self.checking.lock().await;

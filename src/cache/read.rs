@@ -105,8 +105,7 @@ impl Volume {
                 found.push(piece);
             }
         }
-        let missed = wanted.runs().iter().map(|run| run.end - run.start).sum();
-        Ok((found.into_iter().collect(), missed))
+        Ok((found.into_iter().collect(), wanted.bytes()))
     }
 
     /// Caches what the members hold right now.

@@ -22,6 +22,10 @@ impl Spans {
         &self.0
     }
 
+    pub fn bytes(&self) -> u64 {
+        self.runs().iter().map(|run| run.end - run.start).sum()
+    }
+
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }

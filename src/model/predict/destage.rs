@@ -294,7 +294,6 @@ impl Backlog {
         }
         let [stripe_log, data_log] = self.log_sizes(device);
         // A direct write that meets an unsettled one has to settle it first, as birthdays meet.
-
         let collisions = FIT.collisions * (self.direct * self.direct_reach / self.span).sqrt();
         let causes = [
             1.0 / (rate * SETTLE_INTERVAL),
