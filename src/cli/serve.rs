@@ -103,6 +103,10 @@ struct ArrayOptions {
     #[arg(long, value_name = "TIME", value_parser = parse_duration)]
     member_timeout: Option<Duration>,
 
+    /// How long every client's requests wait for an array that is failed or full [default: 0s]
+    #[arg(long, value_name = "TIME", value_parser = parse_duration)]
+    outage_wait: Option<Duration>,
+
     /// Cap rebuild, scrub and reshape, as in 50M/s [default: auto]
     #[arg(long, value_name = "RATE", value_parser = parse_rate)]
     job_rate: Option<Rate>,
@@ -223,6 +227,7 @@ impl ArrayOptions {
         set(&mut cache.max_age, self.max_age);
         cache.read_ahead &= !self.no_read_ahead;
         set(&mut array.wait_for_members, self.wait_for_members);
+        set(&mut array.outage_wait, self.outage_wait);
         set(&mut array.io, self.io);
         array.cache.check().map_err(usage)
     }

@@ -85,6 +85,7 @@ pub(super) const ARRAY: &[Key<ArrayConfig>] = keys! {
     AtStart "io" => io: Choice(&["auto", "uring", "threads", "buffered"]),
     Live "wait-for-members" => wait_for_members: Time(Duration::ZERO),
     AtStart "member-timeout" => settings.member_timeout: Time(MOMENT),
+    Live "outage-wait" => outage_wait: Time(Duration::ZERO),
     Live "job-rate" => settings.job_rate: Rate,
     Live "large-writes" => cache.large_writes: Choice(LargeWrites::NAMES),
     Live "sync" => cache.sync: Choice(SyncMode::NAMES),

@@ -88,6 +88,8 @@ pub struct ArrayConfig {
     pub stripe_unit: Option<u64>,
     pub io: Io,
     pub wait_for_members: Duration,
+    /// How long every client's requests wait while the array is failed or out of space.
+    pub outage_wait: Duration,
     pub settings: array::Settings,
     pub cache: CacheSettings,
     pub advisor: AdvisorSettings,
@@ -137,6 +139,7 @@ impl Default for ArrayConfig {
             stripe_unit: None,
             io: Io::default(),
             wait_for_members: Duration::from_secs(30),
+            outage_wait: Duration::ZERO,
             settings: array::Settings::default(),
             cache: CacheSettings::default(),
             advisor: AdvisorSettings::default(),

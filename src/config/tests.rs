@@ -107,6 +107,16 @@ fn a_reload_takes_over_live_keys_and_names_the_rest() {
     assert_eq!(running.to_string(), shown(&format!("{TANK}cache.size = '8M'")));
 }
 
+#[test]
+fn outage_wait_is_off_until_it_is_set_and_a_reload_sets_it() {
+    let mut running = parse(TANK).unwrap();
+    assert_eq!(running.arrays[0].outage_wait, Duration::ZERO);
+    let changes = running.merge(&parse(&format!("{TANK}outage-wait = '2 min'")).unwrap());
+    assert_eq!(changes, [Change { key: "outage-wait of array tank".into(), applied: true }]);
+    assert_eq!(running.arrays[0].outage_wait, Duration::from_secs(120));
+    assert!(running.to_string().contains("outage-wait = \"2m\""), "{running}");
+}
+
 /// The commented example with every `#key = value` line switched on.
 fn example_in_full() -> String {
     let on = |line: &'static str| line.strip_prefix('#').filter(|rest| !rest.starts_with(' '));
