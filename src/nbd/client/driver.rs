@@ -1,8 +1,8 @@
 //! The task that owns a client's connection.
 
 use std::future::poll_fn;
-use std::io::{self, ErrorKind};
-use std::pin::Pin;
+use std::io;
+use std::os::fd::AsFd;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
@@ -12,10 +12,11 @@ use rustc_hash::FxHashMap;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::runtime::Handle;
 use tokio::sync::{mpsc, oneshot};
-use tokio::time::{Instant, Sleep, sleep, timeout};
+use tokio::time::sleep;
 
 use super::history::{History, Mark};
-use super::{Offer, Patience, handshake};
+use super::liveness::{HostWatch, within};
+use super::{Offer, handshake};
 use crate::base::BLOCK;
 use crate::nbd::inbox::{Inbox, Payload};
 use crate::nbd::outbox::{Head, Outbox};
@@ -47,9 +48,7 @@ struct Link {
     outbox: Outbox,
     /// The read whose data is arriving.
     reading: Option<(u64, Payload)>,
-    /// When the server last showed life, or was first given something to do.
-    heard: Instant,
-    alarm: Pin<Box<Sleep>>,
+    host: Option<HostWatch>,
     /// No request is out.
     idle: bool,
 }
@@ -70,7 +69,7 @@ impl Drop for Link {
 pub struct Driver {
     uri: Uri,
     offer: Offer,
-    patience: Patience,
+    connect_time: Duration,
     jobs: mpsc::UnboundedReceiver<Job>,
     pending: FxHashMap<u64, Pending>,
     next_cookie: u64,
@@ -82,11 +81,11 @@ impl Driver {
     pub fn new(
         uri: Uri,
         offer: Offer,
-        patience: Patience,
+        connect_time: Duration,
         jobs: mpsc::UnboundedReceiver<Job>,
     ) -> Self {
         let (pending, history) = Default::default();
-        Self { uri, offer, patience, jobs, pending, next_cookie: 0, history, fruitless: 0 }
+        Self { uri, offer, connect_time, jobs, pending, next_cookie: 0, history, fruitless: 0 }
     }
 
     /// Runs until the client is dropped or the connection is lost for good.
@@ -98,7 +97,7 @@ impl Driver {
             if !self.history.is_settled() {
                 break format!("{error}, with writes unflushed");
             }
-            if self.fruitless > MAX_FRUITLESS || error.kind() == ErrorKind::TimedOut {
+            if self.fruitless > MAX_FRUITLESS {
                 break error.to_string();
             }
             // An idle member can wait for its server for as long as nothing is asked of it.
@@ -117,14 +116,13 @@ impl Driver {
         tracing::warn!(uri = %self.uri, "lost the NBD server: {why}");
     }
 
-    async fn converse(&mut self, stream: Stream, first: Option<Job>) -> io::Result<()> {
+    async fn converse(&mut self, mut stream: Stream, first: Option<Job>) -> io::Result<()> {
         let mut link = Link {
+            host: HostWatch::start(stream.socket().as_fd())?,
             stream,
             inbox: Inbox::new(),
             outbox: Outbox::default(),
             reading: None,
-            heard: Instant::now(),
-            alarm: Box::pin(sleep(self.patience.silence)),
             idle: self.pending.is_empty(),
         };
         // What an earlier connection left unanswered changes nothing, and has no payload.
@@ -148,10 +146,8 @@ impl Driver {
 
     /// Ready once the client is dropped and its requests are answered.
     fn poll_link(&mut self, cx: &mut Context<'_>, link: &mut Link) -> Poll<io::Result<()>> {
-        let (received, was_idle) = (link.inbox.received, self.pending.is_empty());
         // Replies come first: a hang-up must be seen before a new write is put at risk.
         while self.poll_reply(cx, link)?.is_ready() {}
-        let heard = link.inbox.received != received;
         let dropped = loop {
             match self.jobs.poll_recv(cx) {
                 Poll::Ready(Some(job)) => self.enqueue(link, job),
@@ -164,17 +160,9 @@ impl Driver {
         if link.idle {
             return if dropped { Poll::Ready(Ok(())) } else { Poll::Pending };
         }
-        if heard || was_idle {
-            link.heard = Instant::now();
-        }
-        loop {
-            ready!(link.alarm.as_mut().poll(cx));
-            let deadline = link.heard + self.patience.silence;
-            if deadline <= Instant::now() {
-                let reason = format!("it was silent for {:?}", self.patience.silence);
-                return Poll::Ready(Err(io::Error::new(ErrorKind::TimedOut, reason)));
-            }
-            link.alarm.as_mut().reset(deadline);
+        match &mut link.host {
+            Some(host) => host.poll_dead(cx, link.stream.socket().as_fd()),
+            None => Poll::Pending,
         }
     }
 
@@ -216,16 +204,19 @@ impl Driver {
     }
 
     async fn reconnect(&self) -> io::Result<Stream> {
-        let deadline = Instant::now() + self.patience.connect;
-        let (mut stream, offer) = loop {
-            match handshake::open(&self.uri, deadline - Instant::now()).await {
-                Ok(opened) => break opened,
-                Err(error) if Instant::now() + 2 * RETRY_PAUSE >= deadline => return Err(error),
-                Err(_) => sleep(RETRY_PAUSE).await,
+        let mut why = handshake::late(self.connect_time);
+        let attempts = async {
+            loop {
+                match handshake::open(&self.uri, self.connect_time).await {
+                    Ok(opened) => break opened,
+                    Err(error) => why = error,
+                }
+                sleep(RETRY_PAUSE).await;
             }
         };
+        let (mut stream, offer) = within(self.connect_time, attempts).await.ok_or(why)?;
         let grown = Offer { size: offer.size.max(self.offer.size), ..self.offer.clone() };
-        if offer != grown || !timeout(self.patience.connect, self.recognise(&mut stream)).await?? {
+        if offer != grown || !self.recognise(&mut stream).await? {
             return Err(io::Error::other("it came back with a different export"));
         }
         Ok(stream)

@@ -8,9 +8,9 @@ use bytes::{Buf, BufMut};
 use tokio::io::AsyncReadExt;
 use tokio::net::{TcpStream, UnixStream};
 use tokio::task::yield_now;
-use tokio::time::timeout;
 use uuid::Uuid;
 
+use super::liveness::within;
 use crate::nbd::stream::Stream;
 use crate::nbd::tls::ClientTls;
 use crate::nbd::wire::{self, ExportFlags, answer, greeting, info, magic, option};
@@ -52,12 +52,15 @@ impl Offer {
 
 /// Gives a connection that is ready for requests, which get simple replies.
 pub(in crate::nbd) async fn open(uri: &Uri, limit: Duration) -> io::Result<(Stream, Offer)> {
-    let late = || io::Error::new(ErrorKind::TimedOut, format!("no answer within {limit:?}"));
-    let outcome = timeout(limit, handshake(uri)).await.unwrap_or_else(|_| Err(late()));
+    let outcome = within(limit, handshake(uri)).await.unwrap_or_else(|| Err(late(limit)));
     outcome.map_err(|error| match error.kind() {
         ErrorKind::UnexpectedEof => io::Error::other("the server hung up during the handshake"),
         _ => error,
     })
+}
+
+pub(super) fn late(limit: Duration) -> io::Error {
+    io::Error::new(ErrorKind::TimedOut, format!("no answer within {limit:?}"))
 }
 
 async fn handshake(uri: &Uri) -> io::Result<(Stream, Offer)> {

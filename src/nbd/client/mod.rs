@@ -3,6 +3,7 @@
 mod driver;
 pub(super) mod handshake;
 mod history;
+mod liveness;
 
 use std::io;
 use std::time::Duration;
@@ -15,26 +16,17 @@ pub use self::handshake::Offer;
 use super::Uri;
 use super::wire::{CommandFlags, ExportFlags, Request, command};
 
-/// How long a client waits for its server.
-#[derive(Clone, Copy, Debug)]
-pub struct Patience {
-    /// For a connection and its handshake. A reconnection keeps trying for as long.
-    pub connect: Duration,
-    /// For any sign of life while requests are out.
-    pub silence: Duration,
-}
-
-impl Default for Patience {
-    fn default() -> Self {
-        Self { connect: Duration::from_secs(5), silence: Duration::from_secs(20) }
-    }
-}
+/// How long a connection and its handshake may take.
+pub(super) const CONNECT_TIME: Duration = Duration::from_secs(5);
 
 /// A connection to an export.
 ///
 /// Each request is queued by the call that makes it, and runs whether or not its future is polled.
 /// The caller keeps to the limits of [`Client::offer`]. Once the connection is lost for good,
 /// every request fails with `NotConnected`.
+///
+/// A request has no time limit: that is the caller's to set. It stays pending for as long as the
+/// connection lives, even after the client is dropped, so its end shows that it can no longer land.
 pub struct Client {
     jobs: mpsc::UnboundedSender<Job>,
     offer: Offer,
@@ -42,15 +34,16 @@ pub struct Client {
 
 impl Client {
     pub async fn connect(uri: &Uri) -> io::Result<Self> {
-        Self::connect_with(uri, Patience::default()).await
+        Self::connect_within(uri, CONNECT_TIME).await
     }
 
-    pub async fn connect_with(uri: &Uri, patience: Patience) -> io::Result<Self> {
-        let (stream, offer) = handshake::open(uri, patience.connect).await.map_err(|error| {
+    /// A reconnection keeps trying for `limit` too.
+    pub async fn connect_within(uri: &Uri, limit: Duration) -> io::Result<Self> {
+        let (stream, offer) = handshake::open(uri, limit).await.map_err(|error| {
             io::Error::new(error.kind(), format!("cannot connect to {uri}: {error}"))
         })?;
         let (jobs, queue) = mpsc::unbounded_channel();
-        tokio::spawn(Driver::new(uri.clone(), offer.clone(), patience, queue).run(stream));
+        tokio::spawn(Driver::new(uri.clone(), offer.clone(), limit, queue).run(stream));
         Ok(Self { jobs, offer })
     }
 

@@ -17,7 +17,7 @@ use super::netlink::Netlink;
 use crate::base::units::format_duration;
 use crate::base::{BLOCK, KIB, MIB, SECTOR};
 use crate::nbd::Uri;
-use crate::nbd::client::{Offer, Patience, handshake};
+use crate::nbd::client::{CONNECT_TIME, Offer, handshake};
 use crate::nbd::socket::watch;
 use crate::nbd::stream::Stream;
 use crate::nbd::wire::ExportFlags;
@@ -58,10 +58,9 @@ impl Attachment {
         }
         let driver = Driver::open(device)?;
         let notices = driver.subscribe().map_err(explain)?;
-        let (mut stream, offer) =
-            handshake::open(&uri, Patience::default().connect).await.map_err(|error| {
-                io::Error::new(error.kind(), format!("cannot connect to {uri}: {error}"))
-            })?;
+        let (mut stream, offer) = handshake::open(&uri, CONNECT_TIME).await.map_err(|error| {
+            io::Error::new(error.kind(), format!("cannot connect to {uri}: {error}"))
+        })?;
         let (backend, patience) = (offer.identity(&uri), options.patience);
         let this = Self { device, uri, patience, backend, driver, notices };
         if !device.is_attached() {
@@ -143,7 +142,7 @@ impl Attachment {
                     self.device
                 )));
             }
-            let opened = handshake::open(&self.uri, Patience::default().connect).await;
+            let opened = handshake::open(&self.uri, CONNECT_TIME).await;
             match opened.and_then(|opened| self.check(&opened.1).map(|()| opened)) {
                 Ok((mut stream, offer)) if self.is_ours() => {
                     self.hand_over(&mut stream, &offer).await?;

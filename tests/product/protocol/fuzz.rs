@@ -4,7 +4,6 @@ use std::cell::Cell;
 use std::time::Duration;
 
 use fastrand::Rng;
-use stripewise::nbd::client::Patience;
 use stripewise::nbd::{Address, Client, Uri};
 use tokio::io::{self, AsyncReadExt, AsyncWriteExt};
 use tokio::net::{UnixListener, UnixStream};
@@ -85,7 +84,7 @@ fn the_client_survives_damaged_servers() {
     }));
     run(async {
         let folder = tempfile::tempdir().unwrap();
-        let patience = Patience { connect: Duration::from_millis(200), ..Patience::default() };
+        let limit = Duration::from_millis(200);
         let (mut read, mut failed) = (0, 0);
         for seed in 0..1000 {
             let mut handshake = b"NBDMAGICIHAVEOPT\0\x03".to_vec();
@@ -98,7 +97,7 @@ fn the_client_survives_damaged_servers() {
             let path = folder.path().join(seed.to_string());
             let listener = UnixListener::bind(&path).unwrap();
             let uri = Uri::plain(Address::Unix(path), "");
-            let client = async { Client::connect_with(&uri, patience).await?.read(0, 16).await };
+            let client = async { Client::connect_within(&uri, limit).await?.read(0, 16).await };
             let server = async move { play(&listener, &handshake, &reply).await };
             match tokio::join!(client, server).0 {
                 Ok(data) => read += usize::from(data.len() == 16),

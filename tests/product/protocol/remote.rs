@@ -7,9 +7,9 @@ use bytes::Bytes;
 use stripewise::base::{GIB, MIB};
 use stripewise::member::Member;
 use stripewise::member::remote::RemoteMember;
-use stripewise::nbd::client::Patience;
 use stripewise::nbd::{Address, Client, DeviceError, Uri};
 use tokio::net::UnixListener;
+use tokio::time::{self, timeout};
 
 use super::rig::{Rig, SIZE, run, until};
 use crate::rig::noise;
@@ -178,18 +178,34 @@ fn a_server_that_hangs_up_on_every_request_is_given_up() {
 }
 
 #[test]
-fn a_silent_server_is_not_waited_for_without_end() {
-    run(async {
-        let (rig, short) = (Rig::new(), Duration::from_millis(100));
-        let patience = Patience { silence: short, ..Patience::default() };
-        let client = Client::connect_with(&rig.uri(), patience).await.unwrap();
+fn a_silent_server_is_waited_for_even_after_its_member_is_dropped() {
+    // Not `run`, whose own deadline the jump of the clock would pass.
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    tokio::task::LocalSet::new().block_on(&runtime, async {
+        let rig = Rig::new();
+        let member = member(&rig).await;
         rig.ram.hold_below(1);
-        assert_eq!(client.read(0, 1).await.unwrap_err().kind(), ErrorKind::NotConnected);
+        let mut write = member.write(0, block(1));
+        let limit = Duration::from_secs(120);
+        timeout(limit, until(|| rig.ram.active.get() == 1)).await.unwrap();
+        drop(member);
+        time::pause();
+        assert!(timeout(Duration::from_secs(3600), &mut write).await.is_err());
+        time::resume();
+        rig.ram.release();
+        timeout(limit, write).await.unwrap().unwrap();
+        assert_eq!(rig.ram.blocks.borrow()[&0], block(1)[0]);
+    });
+}
 
-        let path = rig.folder.path().join("mute");
+#[test]
+fn a_server_that_never_greets_is_given_up() {
+    run(async {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("mute");
         let _listener = UnixListener::bind(&path).unwrap();
         let uri = Uri::plain(Address::Unix(path), "");
-        let outcome = Client::connect_with(&uri, Patience { connect: short, ..patience }).await;
+        let outcome = Client::connect_within(&uri, Duration::from_millis(100)).await;
         assert_eq!(outcome.err().unwrap().kind(), ErrorKind::TimedOut);
     });
 }
