@@ -16,9 +16,10 @@ use crate::base::BLOCK64;
 use crate::base::text::{escape, shell_word};
 use crate::base::units::{parse_duration, parse_size};
 use crate::cache::CacheSettings;
-use crate::lab::bench::{Bench, Report, Series, standard_loads, widths};
+use crate::lab::bench::{Bench, Deadline, Report, Series, standard_loads, widths};
 use crate::lab::sweep::{self, Axis, Knob};
 use crate::member::{self, Io, OpenOptions};
+use crate::nbd::Uri;
 use crate::raid::Level;
 
 /// Measure real members alone and in arrays, and name what limits them
@@ -152,7 +153,11 @@ pub fn run(args: Args) -> Result<()> {
 
 async fn measure(args: &Args, series: Vec<Series>, cache: CacheSettings) -> Result<Report> {
     let usual = if args.read_only { OpenOptions::inspect() } else { OpenOptions::default() };
-    let members = member::open_all(&args.members, &OpenOptions { io: args.io, ..usual }).await?;
+    let mut members =
+        member::open_all(&args.members, &OpenOptions { io: args.io, ..usual }).await?;
+    for remote in members.iter_mut().filter(|member| Uri::is_uri(&member.info().path)) {
+        *remote = Deadline::around(remote.clone());
+    }
     let interrupted = Rc::new(Cell::new(false));
     for kind in [SignalKind::interrupt(), SignalKind::terminate()] {
         let (mut signals, interrupted) = (signal(kind)?, interrupted.clone());

@@ -2,6 +2,7 @@
 //! then arrays of growing size, with every plateau traced to one of the parts.
 
 mod arrays;
+mod deadline;
 mod fit;
 mod guard;
 mod limit;
@@ -21,6 +22,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 
 pub use self::arrays::{Series, standard_loads, widths};
+pub use self::deadline::Deadline;
 use self::limit::{Capacities, Limit};
 use self::machine::Machine;
 use self::probe::{Probe, Speeds, Subject, Together};
