@@ -16,10 +16,11 @@ use crate::daemon::{logging, process};
 use crate::nbd::kernel::{self, AttachOptions, Attachment, KernelDevice};
 use crate::nbd::{Address, Uri};
 
-/// Make an array a block device that rides out restarts of its server
+/// Make an array a block device that rides out restarts and outages
 ///
-/// A small process stays behind to reconnect the device. While the server is away, I/O waits.
-/// Attaching a device again replaces that process if it has been killed.
+/// A small process stays behind to reconnect the device. I/O waits while the server is away, and
+/// while the array is failed or out of space. Attaching a device again replaces that process if it
+/// has been killed.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   sudo stripewise attach /dev/nbd0
@@ -37,7 +38,7 @@ pub struct Args {
     #[arg(long)]
     read_only: bool,
 
-    /// How long I/O waits for a server that is away, before it fails
+    /// How long I/O waits for a server that is away, or a failed or full array, before it fails
     #[arg(long, value_name = "TIME", default_value = "10min", value_parser = parse_duration)]
     timeout: Duration,
 

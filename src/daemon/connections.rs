@@ -10,6 +10,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::task::spawn_local;
 use tracing::{debug, info, warn};
 
+use super::device::ArrayDevice;
 use super::engine::Handle;
 use super::server::Server;
 use super::sockets::Listener;
@@ -52,8 +53,10 @@ async fn converse(server: &Server, fd: OwnedFd, peer: &str, unix: bool) -> Resul
         None => {
             drop(watched);
             let _direct = engine.direct_connections.clone();
-            let work =
-                async move |engine| nbd::transmit(session, engine, budget, stop.raised()).await;
+            let work = async move |engine| {
+                let device = ArrayDevice::new(engine, session.patience(), stop.clone());
+                nbd::transmit(session, Rc::new(device), budget, stop.raised()).await
+            };
             engine.call(work).await??;
         }
     }
@@ -118,7 +121,10 @@ impl Worker {
     ) -> oneshot::Receiver<io::Result<()>> {
         let (done, outcome) = oneshot::channel();
         let (near, far) = forward::link(watched);
-        engine.spawn(async |engine| far.serve(&*engine).await);
+        let (patience, far_stop) = (session.patience(), stop.clone());
+        engine.spawn(async move |engine| {
+            far.serve(&ArrayDevice::new(engine, patience, far_stop)).await
+        });
         let _ = self.0.send(Box::new(move || {
             spawn_local(
                 async move { done.send(near.transmit(session, budget, stop.raised()).await) },

@@ -1,59 +1,85 @@
-//! An array as the NBD server sees it. Every client request of every connection passes here, on
+//! An array as one connection sees it. Every client request of every connection passes here, on
 //! the array's own thread.
 
-use std::time::Instant;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
+use super::Stop;
 use super::engine::Engine;
 use super::latency::{Latency, Requests};
 use crate::array::IoError;
-use crate::cache::ZeroOptions;
+use crate::cache::{Volume, ZeroOptions};
 use crate::nbd::{Device, DeviceError, Extent, Zeroing};
 
-impl Engine {
+pub(super) struct ArrayDevice {
+    engine: Rc<Engine>,
+    /// How long this client asked to wait through an outage.
+    patience: Duration,
+    stop: Stop,
+}
+
+impl ArrayDevice {
+    pub fn new(engine: Rc<Engine>, patience: Duration, stop: Stop) -> Self {
+        Self { engine, patience, stop }
+    }
+
     /// Runs one request, and records how long it took and how it ended.
-    async fn timed<T>(
+    async fn run<T>(
         &self,
         kind: fn(&mut Requests) -> &mut Latency,
-        request: impl Future<Output = Result<T, IoError>>,
+        request: impl AsyncFn(&Rc<Volume>) -> Result<T, IoError>,
     ) -> Result<T, DeviceError> {
         let start = Instant::now();
-        let outcome = request.await;
-        let mut requests = self.requests.borrow_mut();
+        let patience = self.patience.max(self.engine.config.borrow().outage_wait);
+        let outcome = request(&self.engine.volume).await;
+        let outcome = outcome.map_err(|error| self.verdict(error, patience));
+        let mut requests = self.engine.requests.borrow_mut();
         kind(&mut requests).record(start.elapsed());
-        requests.errors += u64::from(outcome.is_err());
-        outcome.map_err(|error| match error {
+        requests.errors +=
+            u64::from(matches!(outcome, Err(error) if error != DeviceError::Stopped));
+        outcome
+    }
+
+    /// What the client is told of a request's last error.
+    fn verdict(&self, error: IoError, patience: Duration) -> DeviceError {
+        match error {
+            // The stop has cut its wait short. Left unanswered, it goes to the next server.
+            IoError::Io | IoError::NoSpace if !patience.is_zero() && self.stop.is_raised() => {
+                DeviceError::Stopped
+            }
             IoError::Io => DeviceError::Io,
             IoError::NoSpace => DeviceError::NoSpace,
             IoError::ReadOnly => DeviceError::ReadOnly,
             IoError::OutOfRange => DeviceError::Invalid,
-        })
+        }
     }
 }
 
-impl Device for Engine {
+impl Device for ArrayDevice {
     async fn read(&self, offset: u64, len: usize) -> Result<Vec<Bytes>, DeviceError> {
-        let _recording = self.watcher.record(false, offset, len);
-        self.timed(|all| &mut all.read, self.volume.read(offset, len)).await
+        let _recording = self.engine.watcher.record(false, offset, len);
+        self.run(|all| &mut all.read, async |volume| volume.read(offset, len).await).await
     }
 
     async fn write(&self, offset: u64, data: Bytes, fua: bool) -> Result<(), DeviceError> {
-        let _recording = self.watcher.record(true, offset, data.len());
-        self.timed(|all| &mut all.write, self.volume.write(offset, data, fua)).await
+        let _recording = self.engine.watcher.record(true, offset, data.len());
+        let write = async |volume: &Rc<Volume>| volume.write(offset, data.clone(), fua).await;
+        self.run(|all| &mut all.write, write).await
     }
 
     async fn flush(&self) -> Result<(), DeviceError> {
-        self.timed(|all| &mut all.flush, self.volume.flush()).await
+        self.run(|all| &mut all.flush, async |volume| volume.flush().await).await
     }
 
     async fn zero(&self, offset: u64, len: u64, how: Zeroing) -> Result<(), DeviceError> {
         let Zeroing { may_trim, fast, fua } = how;
-        if fast && !self.volume.zero_is_fast(offset, len, may_trim) {
+        if fast && !self.engine.volume.zero_is_fast(offset, len, may_trim) {
             return Err(DeviceError::NotSupported);
         }
-        let request = self.volume.zero(offset, len, ZeroOptions { may_trim, fua });
-        self.timed(|all| &mut all.other, request).await
+        let options = ZeroOptions { may_trim, fua };
+        self.run(|all| &mut all.other, async |volume| volume.zero(offset, len, options).await).await
     }
 
     async fn trim(&self, offset: u64, len: u64, fua: bool) -> Result<(), DeviceError> {
@@ -61,11 +87,12 @@ impl Device for Engine {
     }
 
     async fn prefetch(&self, offset: u64, len: u64) -> Result<(), DeviceError> {
-        self.timed(|all| &mut all.other, self.volume.prefetch(offset, len)).await
+        self.run(|all| &mut all.other, async |volume| volume.prefetch(offset, len).await).await
     }
 
     async fn extents(&self, offset: u64, len: u64) -> Result<Vec<Extent>, DeviceError> {
-        let extents = self.timed(|all| &mut all.other, self.volume.extents(offset, len)).await?;
+        let describe = async |volume: &Rc<Volume>| volume.extents(offset, len).await;
+        let extents = self.run(|all| &mut all.other, describe).await?;
         Ok(extents.into_iter().map(|run| Extent { length: run.length, hole: run.hole }).collect())
     }
 }

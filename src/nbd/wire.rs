@@ -39,6 +39,9 @@ pub mod option {
     pub const STRUCTURED_REPLY: u32 = 8;
     pub const LIST_META_CONTEXT: u32 = 9;
     pub const SET_META_CONTEXT: u32 = 10;
+    /// Our own: how long the client's requests may wait through an outage, as 64 bits of
+    /// milliseconds. The specification has no private range, but counts its options up from 1.
+    pub const PATIENCE: u32 = u32::from_be_bytes(*b"SWPT");
 }
 
 /// Kinds of reply to an option.

@@ -207,7 +207,7 @@ impl Driver {
         let mut why = handshake::late(self.connect_time);
         let attempts = async {
             loop {
-                match handshake::open(&self.uri, self.connect_time).await {
+                match handshake::open(&self.uri, self.connect_time, Duration::ZERO).await {
                     Ok(opened) => break opened,
                     Err(error) => why = error,
                 }

@@ -51,8 +51,14 @@ impl Offer {
 }
 
 /// Gives a connection that is ready for requests, which get simple replies.
-pub(in crate::nbd) async fn open(uri: &Uri, limit: Duration) -> io::Result<(Stream, Offer)> {
-    let outcome = within(limit, handshake(uri)).await.unwrap_or_else(|| Err(late(limit)));
+///
+/// A server of ours lets them wait for up to `patience` through an outage of the export.
+pub(in crate::nbd) async fn open(
+    uri: &Uri,
+    limit: Duration,
+    patience: Duration,
+) -> io::Result<(Stream, Offer)> {
+    let outcome = within(limit, handshake(uri, patience)).await.unwrap_or_else(|| Err(late(limit)));
     outcome.map_err(|error| match error.kind() {
         ErrorKind::UnexpectedEof => io::Error::other("the server hung up during the handshake"),
         _ => error,
@@ -63,7 +69,7 @@ pub(super) fn late(limit: Duration) -> io::Error {
     io::Error::new(ErrorKind::TimedOut, format!("no answer within {limit:?}"))
 }
 
-async fn handshake(uri: &Uri) -> io::Result<(Stream, Offer)> {
+async fn handshake(uri: &Uri, patience: Duration) -> io::Result<(Stream, Offer)> {
     let tls = uri.tls.then(|| ClientTls::load(uri)).transpose()?;
     let fd: OwnedFd = match &uri.address {
         Address::Tcp { host, port } => {
@@ -87,9 +93,12 @@ async fn handshake(uri: &Uri) -> io::Result<(Stream, Offer)> {
             ((kind, reason), _) => return Err(refusal("TLS", kind, &reason)),
         };
     }
-    if flags & greeting::FIXED_NEWSTYLE != 0
-        && let Some(offer) = go(&mut stream, &uri.export).await?
-    {
+    // An older kind of server hangs up on an option that it does not know.
+    let haggles = flags & greeting::FIXED_NEWSTYLE != 0;
+    if haggles && !patience.is_zero() {
+        state_patience(&mut stream, patience).await?;
+    }
+    if haggles && let Some(offer) = go(&mut stream, &uri.export).await? {
         return Ok((stream, offer));
     }
     stream.send(&wire::encode_option(option::EXPORT_NAME, uri.export.as_bytes())).await?;
@@ -98,6 +107,17 @@ async fn handshake(uri: &Uri) -> io::Result<(Stream, Offer)> {
         stream.io().read_exact(&mut [0; greeting::PADDING]).await?;
     }
     Ok((stream, offer(size, export_flags, 1, wire::USUAL_PAYLOAD)?))
+}
+
+/// A refusal is no error: other servers do not know the option, and one that refuses every option
+/// says why again when it is asked for the export.
+async fn state_patience(stream: &mut Stream, patience: Duration) -> io::Result<()> {
+    let millis = u64::try_from(patience.as_millis()).unwrap_or(u64::MAX);
+    stream.send(&wire::encode_option(option::PATIENCE, &millis.to_be_bytes())).await?;
+    match receive_answer(stream, option::PATIENCE).await?.0 {
+        answer::ACK | answer::ERROR.. => Ok(()),
+        _ => Err(violation("the server's answer to an option is malformed")),
+    }
 }
 
 /// Gives `None` if the server is too old to know the option.
@@ -186,4 +206,52 @@ fn refusal(what: &str, kind: u32, reason: &[u8]) -> io::Error {
         reason += "\n  help: start the URI with nbds in place of nbd";
     }
     io::Error::other(format!("the server refused {what}: {reason}"))
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::io::AsyncWriteExt;
+    use tokio::net::UnixListener;
+
+    use super::*;
+    use crate::nbd::{Export, Limits, Policy, negotiate};
+
+    const LIMIT: Duration = Duration::from_secs(120);
+    const PATIENCE: Duration = Duration::from_millis(600_001);
+
+    fn listen(folder: &tempfile::TempDir) -> (UnixListener, Uri) {
+        let path = folder.path().join("nbd");
+        (UnixListener::bind(&path).unwrap(), Uri::plain(Address::Unix(path), ""))
+    }
+
+    #[tokio::test]
+    async fn our_server_learns_the_clients_patience() {
+        let folder = tempfile::tempdir().unwrap();
+        let (listener, uri) = listen(&folder);
+        let server = async {
+            let socket = Socket::new(listener.accept().await?.0.into_std()?)?;
+            negotiate(socket, &Export::default(), &Policy::new(Limits::default(), None)).await
+        };
+        let (_client, session) = tokio::try_join!(open(&uri, LIMIT, PATIENCE), server).unwrap();
+        assert_eq!(session.unwrap().patience(), PATIENCE);
+    }
+
+    #[tokio::test]
+    async fn a_server_that_does_not_know_patience_is_used_all_the_same() {
+        let folder = tempfile::tempdir().unwrap();
+        let (listener, uri) = listen(&folder);
+        let export = [&[0, 0][..], &4096u64.to_be_bytes(), &[0, 1]].concat();
+        let script = [
+            b"NBDMAGICIHAVEOPT\0\x03".to_vec(),
+            wire::encode_answer(option::PATIENCE, answer::UNSUPPORTED, b"unknown option"),
+            wire::encode_answer(option::GO, answer::INFO, &export),
+            wire::encode_answer(option::GO, answer::ACK, &[]),
+        ];
+        let server = async {
+            let mut socket = listener.accept().await?.0;
+            socket.write_all(&script.concat()).await.map(|()| socket)
+        };
+        let ((_, offer), _socket) = tokio::try_join!(open(&uri, LIMIT, PATIENCE), server).unwrap();
+        assert_eq!(offer.size, 4096);
+    }
 }

@@ -39,9 +39,10 @@ impl Client {
 
     /// A reconnection keeps trying for `limit` too.
     pub async fn connect_within(uri: &Uri, limit: Duration) -> io::Result<Self> {
-        let (stream, offer) = handshake::open(uri, limit).await.map_err(|error| {
-            io::Error::new(error.kind(), format!("cannot connect to {uri}: {error}"))
-        })?;
+        let (stream, offer) =
+            handshake::open(uri, limit, Duration::ZERO).await.map_err(|error| {
+                io::Error::new(error.kind(), format!("cannot connect to {uri}: {error}"))
+            })?;
         let (jobs, queue) = mpsc::unbounded_channel();
         tokio::spawn(Driver::new(uri.clone(), offer.clone(), limit, queue).run(stream));
         Ok(Self { jobs, offer })

@@ -33,7 +33,7 @@ const LOOK_EVERY: Duration = Duration::from_secs(2);
 #[derive(Clone, Copy, Debug)]
 pub struct AttachOptions {
     pub read_only: bool,
-    /// How long the server may be away before I/O fails. At zero it fails at once.
+    /// How long I/O waits for a server that is away, or an array that is failed or full.
     pub patience: Duration,
 }
 
@@ -58,9 +58,10 @@ impl Attachment {
         }
         let driver = Driver::open(device)?;
         let notices = driver.subscribe().map_err(explain)?;
-        let (mut stream, offer) = handshake::open(&uri, CONNECT_TIME).await.map_err(|error| {
-            io::Error::new(error.kind(), format!("cannot connect to {uri}: {error}"))
-        })?;
+        let (mut stream, offer) =
+            handshake::open(&uri, CONNECT_TIME, options.patience).await.map_err(|error| {
+                io::Error::new(error.kind(), format!("cannot connect to {uri}: {error}"))
+            })?;
         let (backend, patience) = (offer.identity(&uri), options.patience);
         let this = Self { device, uri, patience, backend, driver, notices };
         if !device.is_attached() {
@@ -142,7 +143,7 @@ impl Attachment {
                     self.device
                 )));
             }
-            let opened = handshake::open(&self.uri, CONNECT_TIME).await;
+            let opened = handshake::open(&self.uri, CONNECT_TIME, self.patience).await;
             match opened.and_then(|opened| self.check(&opened.1).map(|()| opened)) {
                 Ok((mut stream, offer)) if self.is_ours() => {
                     self.hand_over(&mut stream, &offer).await?;

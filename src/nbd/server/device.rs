@@ -16,8 +16,8 @@ pub enum DeviceError {
     /// The answer to a fast zeroing that would be no faster than writing.
     #[error("not supported")]
     NotSupported,
-    /// The connection is closed with no reply. Linux would turn any reply into an I/O error,
-    /// whereas it sends an unanswered request again to the next server.
+    /// The request gets no reply, and the connection closes once the others have ended. Linux would
+    /// turn any reply into an I/O error, whereas it sends an unanswered request to the next server.
     #[error("the export has stopped")]
     Stopped,
 }

@@ -1,10 +1,15 @@
 //! Answers a client's options. No I/O: bytes in, bytes and a next step out.
 
+use std::time::Duration;
+
 use bytes::{Buf, BufMut};
 
 use super::session::{Export, Exports, Terms};
 use crate::base::BLOCK;
 use crate::nbd::wire::{self, allocation, answer, greeting, info, option};
+
+/// A client that asks for more gets this, which keeps every deadline within the clock's range.
+const MAX_PATIENCE: Duration = Duration::from_secs(10 * 366 * 86400);
 
 /// Where a connection stands with TLS.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -45,6 +50,7 @@ pub struct Haggle<'a, E: ?Sized> {
     structured: bool,
     /// The export for which block status was agreed.
     allocation_of: Option<String>,
+    patience: Duration,
     option: u32,
     /// Answers that wait to be sent.
     pub out: Vec<u8>,
@@ -52,8 +58,17 @@ pub struct Haggle<'a, E: ?Sized> {
 
 impl<'a, E: Exports + ?Sized> Haggle<'a, E> {
     pub fn new(exports: &'a E, tls: Tls, no_zeroes: bool, barred: Option<&'a str>) -> Self {
-        let (structured, allocation_of, out) = (false, None, Vec::new());
-        Self { exports, tls, no_zeroes, barred, structured, allocation_of, option: 0, out }
+        Self {
+            exports,
+            tls,
+            no_zeroes,
+            barred,
+            structured: false,
+            allocation_of: None,
+            patience: Duration::ZERO,
+            option: 0,
+            out: Vec::new(),
+        }
     }
 
     pub fn answer(&mut self, option: u32, data: &[u8]) -> Next {
@@ -84,6 +99,11 @@ impl<'a, E: Exports + ?Sized> Haggle<'a, E> {
             }
             option::INFO | option::GO => self.info(data)?,
             option::LIST_META_CONTEXT | option::SET_META_CONTEXT => self.meta_context(data)?,
+            option::PATIENCE => {
+                let millis = u64::from_be_bytes(data.try_into().map_err(|_| malformed())?);
+                self.patience = Duration::from_millis(millis).min(MAX_PATIENCE);
+                Next::Option
+            }
             other => return Err((answer::UNSUPPORTED, format!("option {other} is not supported"))),
         };
         self.reply(answer::ACK, &[]);
@@ -98,6 +118,7 @@ impl<'a, E: Exports + ?Sized> Haggle<'a, E> {
             Tls::Offered | Tls::Required => {
                 // Anyone on the path could have forged what was agreed in the clear.
                 (self.tls, self.structured, self.allocation_of) = (Tls::Active, false, None);
+                self.patience = Duration::ZERO;
                 Ok(Next::StartTls)
             }
         }
@@ -181,7 +202,12 @@ impl<'a, E: Exports + ?Sized> Haggle<'a, E> {
 
     fn transmit(&self, export: Export) -> Next {
         let allocation = self.allocation_of.as_ref() == Some(&export.name);
-        Next::Transmit(Terms { export, structured: self.structured, allocation })
+        Next::Transmit(Terms {
+            export,
+            structured: self.structured,
+            allocation,
+            patience: self.patience,
+        })
     }
 
     fn inform(&mut self, kind: u16, data: &[u8]) {
@@ -197,4 +223,38 @@ impl<'a, E: Exports + ?Sized> Haggle<'a, E> {
 fn bounded(text: &str) -> &[u8] {
     let end = (0..=text.len().min(wire::MAX_STRING)).rfind(|&end| text.is_char_boundary(end));
     &text.as_bytes()[..end.unwrap_or(0)]
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The patience that a client ends up with after these options.
+    fn patience_after(options: &[(u32, &[u8])]) -> Duration {
+        let export = Export::default();
+        let mut haggle = Haggle::new(&export, Tls::Offered, true, None);
+        for (option, data) in options {
+            haggle.answer(*option, data);
+        }
+        match haggle.answer(option::EXPORT_NAME, b"") {
+            Next::Transmit(terms) => terms.patience,
+            _ => panic!("the export was refused"),
+        }
+    }
+
+    const MINUTE: (u32, &[u8]) = (option::PATIENCE, &60_000u64.to_be_bytes());
+
+    #[test]
+    fn patience_is_the_last_that_was_well_stated_and_has_a_bound() {
+        assert_eq!(patience_after(&[]), Duration::ZERO);
+        assert_eq!(patience_after(&[MINUTE, (option::PATIENCE, &[1])]), Duration::from_secs(60));
+        assert_eq!(patience_after(&[MINUTE, (option::PATIENCE, &[0xff; 8])]), MAX_PATIENCE);
+    }
+
+    #[test]
+    fn patience_stated_in_the_clear_is_forgotten_under_tls() {
+        let start_tls = (option::STARTTLS, &[][..]);
+        assert_eq!(patience_after(&[MINUTE, start_tls]), Duration::ZERO);
+        assert_eq!(patience_after(&[start_tls, MINUTE]), Duration::from_secs(60));
+    }
 }

@@ -109,6 +109,7 @@ pub(super) struct Terms {
     pub structured: bool,
     /// The client may ask for block status.
     pub allocation: bool,
+    pub patience: Duration,
 }
 
 /// A connection that is ready for requests. It belongs to no runtime, so any thread may take it.
@@ -122,6 +123,12 @@ pub struct Session {
 impl Session {
     pub fn export(&self) -> &Export {
         &self.terms.export
+    }
+
+    /// How long the client would rather wait than get an error for an outage. It is zero unless
+    /// the client said otherwise, and short enough to add to any instant.
+    pub fn patience(&self) -> Duration {
+        self.terms.patience
     }
 
     pub fn is_tls(&self) -> bool {

@@ -143,7 +143,14 @@ where
         }
         let paused = self.poll_requests(cx)?.is_ready();
         while let Poll::Ready(Some((reply, price))) = self.running.poll_next_unpin(cx) {
-            self.queue(reply.ok_or_else(|| io::Error::other("the export has stopped"))?, price);
+            match reply {
+                Some(reply) => self.queue(reply, price),
+                // The others that have started are still answered before the connection closes.
+                None => {
+                    self.account.refund(price);
+                    self.stop_receiving();
+                }
+            }
         }
         let all_sent = self.poll_replies(cx)?.is_ready();
         self.evict_if_stalled(cx, all_sent)?;

@@ -16,6 +16,9 @@ pub const CACHE: u16 = 5;
 pub const ZERO: u16 = 6;
 pub const STATUS: u16 = 7;
 
+/// The option that is stripewise's own.
+pub const PATIENCE: u32 = 0x5357_5054;
+
 pub const ACK: u32 = 1;
 pub const ERROR: u32 = 1 << 31;
 
