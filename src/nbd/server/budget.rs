@@ -2,6 +2,9 @@
 //!
 //! A request is paid for whole before any of its memory is taken, and waits in one fair queue.
 //! Whatever holds memory can therefore finish without asking for more, and nothing deadlocks.
+//!
+//! Requests may wait for minutes for an array that has failed. Their cost then moves to a reserve
+//! as large as the budget, so that they do not hold up the queue.
 
 use std::pin::Pin;
 use std::sync::Arc;
@@ -15,6 +18,7 @@ use crate::base::{GIB, MIB};
 #[derive(Clone)]
 pub struct Budget {
     free: Arc<Semaphore>,
+    reserve: Arc<Semaphore>,
     waiting: Arc<AtomicUsize>,
     total: u32,
 }
@@ -23,12 +27,14 @@ impl Budget {
     /// A request larger than the whole budget is let through alone.
     pub fn new(bytes: u64) -> Self {
         let total = bytes.clamp(1, 2 * GIB) as u32;
-        Self { free: Arc::new(Semaphore::new(total as usize)), waiting: Arc::default(), total }
+        let pool = || Arc::new(Semaphore::new(total as usize));
+        Self { free: pool(), reserve: pool(), waiting: Arc::default(), total }
     }
 
     /// The bytes that requests hold now.
     pub fn used(&self) -> u64 {
-        u64::from(self.total) - self.free.available_permits() as u64
+        let unused = self.free.available_permits() + self.reserve.available_permits();
+        2 * u64::from(self.total) - unused as u64
     }
 }
 
@@ -42,12 +48,14 @@ impl Default for Budget {
 pub(super) struct Account {
     budget: Budget,
     held: u32,
+    /// The part of `held` that the reserve pays for.
+    aside: u32,
     queued: Option<Pin<Box<dyn Future<Output = OwnedSemaphorePermit>>>>,
 }
 
 impl Account {
     pub fn new(budget: Budget) -> Self {
-        Self { budget, held: 0, queued: None }
+        Self { budget, held: 0, aside: 0, queued: None }
     }
 
     /// What a request that needs so many bytes is charged.
@@ -90,7 +98,22 @@ impl Account {
 
     pub fn refund(&mut self, bytes: u32) {
         self.held -= bytes;
-        self.budget.free.add_permits(bytes as usize);
+        let repaid = bytes.min(self.aside);
+        if repaid > 0 {
+            self.aside -= repaid;
+            self.budget.reserve.add_permits(repaid as usize);
+        }
+        self.budget.free.add_permits((bytes - repaid) as usize);
+    }
+
+    /// Moves all that it holds to the reserve, if that has room. Its own limit stays as it is.
+    pub fn step_aside(&mut self) {
+        let bytes = self.held - self.aside;
+        if let Ok(permit) = self.budget.reserve.try_acquire_many(bytes) {
+            permit.forget();
+            self.aside = self.held;
+            self.budget.free.add_permits(bytes as usize);
+        }
     }
 
     pub fn keeps_others_waiting(&self) -> bool {

@@ -65,6 +65,8 @@ pub struct Limits {
     pub handshake: Duration,
     /// How long a client that does not move its data may keep others waiting for memory.
     pub stall: Duration,
+    /// How long a device that finishes none of a connection's requests may keep others waiting.
+    pub outage: Duration,
     /// How long requests in flight get to finish when the server stops.
     pub shutdown: Duration,
 }
@@ -72,7 +74,13 @@ pub struct Limits {
 impl Default for Limits {
     fn default() -> Self {
         let ten_seconds = Duration::from_secs(10);
-        Self { connections: 256, handshake: ten_seconds, stall: ten_seconds, shutdown: ten_seconds }
+        Self {
+            connections: 256,
+            handshake: ten_seconds,
+            stall: ten_seconds,
+            outage: Duration::from_secs(1),
+            shutdown: ten_seconds,
+        }
     }
 }
 

@@ -1,4 +1,4 @@
-//! Notices a client that has stopped moving its data, at no cost to one that has not.
+//! Notices a client or device that has stopped moving data, at no cost to one that has not.
 
 use std::pin::Pin;
 use std::task::Context;
@@ -15,7 +15,7 @@ pub struct StallWatch {
     period: Duration,
     /// Runs only once the server has had to wait, so an idle connection has no timer.
     timer: Option<Pin<Box<Sleep>>>,
-    /// The bytes moved when the period began. `None` once the client has caught up within it.
+    /// The bytes moved when the period began. `None` once it has caught up within it.
     mark: Option<u64>,
 }
 
@@ -29,7 +29,7 @@ impl StallWatch {
         self.mark = None;
     }
 
-    /// Call while waiting for the client. True at the end of each period that it stalled through.
+    /// Call while waiting for it. True at the end of each period that it stalled through.
     pub fn poll_stalled(&mut self, cx: &mut Context<'_>, moved: u64) -> bool {
         if self.timer.as_mut().is_some_and(|timer| timer.as_mut().poll(cx).is_pending()) {
             return false;

@@ -60,6 +60,7 @@ pub async fn transmit<D: Device>(
         account: Account::new(budget),
         slow_sender: StallWatch::new(limits.stall),
         slow_reader: StallWatch::new(limits.stall),
+        slow_device: StallWatch::new(limits.outage),
         said_goodbye: false,
         deaf: false,
     };
@@ -110,6 +111,7 @@ struct Connection<S, F> {
     account: Account,
     slow_sender: StallWatch,
     slow_reader: StallWatch,
+    slow_device: StallWatch,
     /// A disconnect request has arrived, though perhaps not yet its turn.
     said_goodbye: bool,
     /// Replies can no longer be sent.
@@ -143,6 +145,7 @@ where
         }
         let paused = self.poll_requests(cx)?.is_ready();
         while let Poll::Ready(Some((reply, price))) = self.running.poll_next_unpin(cx) {
+            self.slow_device.caught_up();
             match reply {
                 Some(reply) => self.queue(reply, price),
                 // The others that have started are still answered before the connection closes.
@@ -154,6 +157,7 @@ where
         }
         let all_sent = self.poll_replies(cx)?.is_ready();
         self.evict_if_stalled(cx, all_sent)?;
+        self.make_way_in_outage(cx)?;
         match self.input {
             Input::Ended if self.running.is_empty() && all_sent => Poll::Ready(Ok(Turn::Finished)),
             // With no room, it is a request finishing or a reply leaving that wakes the task.
@@ -274,6 +278,22 @@ where
             next += Request::LEN + request.payload_len();
         }
         Err(io::ErrorKind::UnexpectedEof.into())
+    }
+
+    /// Keeps requests that the device holds up from harming other connections.
+    fn make_way_in_outage(&mut self, cx: &mut Context<'_>) -> io::Result<()> {
+        if self.running.is_empty() || !self.slow_device.poll_stalled(cx, 0) {
+            return Ok(());
+        }
+        // Linux fails its open requests as it says goodbye. Carried out when the outage ends, they
+        // could overwrite what the next mount has written.
+        if self.said_goodbye && !self.terms.patience.is_zero() {
+            return Err(io::Error::other("the client left while its requests were waiting"));
+        }
+        if self.account.keeps_others_waiting() {
+            self.account.step_aside();
+        }
+        Ok(())
     }
 
     /// A client may be as slow as it likes, until it holds memory that others wait for.

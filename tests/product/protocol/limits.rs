@@ -2,7 +2,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use stripewise::base::MIB;
-use stripewise::nbd::{Budget, Client, Limits};
+use stripewise::nbd::{Budget, Client, DeviceError, Limits};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::sleep;
 
@@ -65,7 +65,8 @@ fn pipelined_writes_larger_than_the_budget_all_get_through() {
 #[test]
 fn one_connection_takes_half_the_budget_and_all_take_no_more_than_the_whole() {
     run(async {
-        let rig = Rig::with(Limits::default(), Budget::new(8 * MIB), None);
+        let limits = Limits { outage: Duration::from_secs(3600), ..Limits::default() };
+        let rig = Rig::with(limits, Budget::new(8 * MIB), None);
         rig.ram.hold_below(SIZE);
         let mut clients = Vec::new();
         for expected in [4, 8, 8] {
@@ -118,6 +119,94 @@ fn a_slow_device_is_not_blamed_on_its_client() {
         sleep(3 * SHORT).await;
         rig.ram.release();
         assert_eq!((first.reply().await, second.reply().await), ((0, 0), (0, 1)));
+    });
+}
+
+/// A client that has stated a patience of a minute.
+async fn patient(rig: &Rig) -> Raw {
+    let mut raw = Raw::greeted(rig, 3).await;
+    assert_eq!(raw.verdict(PATIENCE, &60_000u64.to_be_bytes()).await, ACK);
+    assert_eq!(raw.verdict(7, &named("", &[])).await, ACK);
+    raw
+}
+
+#[test]
+fn two_clients_that_wait_through_an_outage_neither_starve_others_nor_are_dropped() {
+    run(async {
+        let limits = Limits { stall: SHORT, outage: SHORT, ..Limits::default() };
+        let rig = Rig::with(limits, Budget::new(8 * MIB), None);
+        rig.ram.hold_below(MIB);
+        let mut waiting = [patient(&rig).await, patient(&rig).await];
+        for raw in &mut waiting {
+            raw.send(&write(0, &vec![1; 1 << 20]).repeat(4)).await;
+            raw.send(&write(0, b"more")).await;
+        }
+        until(|| rig.budget.used() == 8 * MIB).await;
+        let mut other = Raw::simple(&rig).await;
+        for len in [1, 8 << 20] {
+            assert_eq!(other.call(&write(MIB, &vec![2; len])).await, 0);
+        }
+        sleep(3 * SHORT).await;
+        assert_eq!((rig.ram.active.get(), rig.budget.used()), (8, 8 * MIB));
+        rig.ram.release();
+        for raw in &mut waiting {
+            for _ in 0..5 {
+                assert_eq!(raw.reply().await, (0, 0));
+            }
+        }
+        drop((waiting, other));
+        rig.expect_idle().await;
+    });
+}
+
+#[test]
+fn waiting_requests_never_hold_more_than_twice_the_budget() {
+    run(async {
+        let limits = Limits { outage: SHORT, ..Limits::default() };
+        let rig = Rig::with(limits, Budget::new(2 * MIB), None);
+        rig.ram.hold_below(SIZE);
+        let mut clients = join_all((0..6).map(|_| patient(&rig))).await;
+        for raw in &mut clients {
+            raw.send(&request(READ, 0, 0, 1 << 20)).await;
+        }
+        until(|| rig.ram.active.get() >= 4).await;
+        sleep(5 * SHORT).await;
+        assert_eq!((rig.ram.active.get(), rig.budget.used()), (4, 4 * MIB));
+        drop(clients);
+        rig.expect_idle().await;
+    });
+}
+
+#[test]
+fn a_patient_client_that_says_goodbye_in_an_outage_leaves_no_write_behind() {
+    run(async {
+        let limits = Limits { outage: SHORT, ..Limits::default() };
+        let rig = Rig::with(limits, Budget::default(), None);
+        rig.ram.hold_below(SIZE);
+        let mut raw = patient(&rig).await;
+        raw.send(&[write(0, b"stale"), request(DISC, 0, 0, 0)].concat()).await;
+        assert!(raw.is_closed().await);
+        rig.ram.release();
+        rig.expect_idle().await;
+        assert!(rig.ram.seen() == 1 && rig.ram.blocks.borrow().is_empty());
+    });
+}
+
+#[test]
+fn a_request_left_for_the_next_server_costs_no_other_its_reply() {
+    run(async {
+        let rig = Rig::new();
+        let mut raw = Raw::simple(&rig).await;
+        rig.ram.hold_below(1);
+        rig.ram.failure.set(Some(DeviceError::Stopped));
+        raw.send(&[write(0, b"answered"), write(MIB, b"left")].concat()).await;
+        until(|| rig.ram.seen() == 2).await;
+        rig.ram.failure.set(None);
+        rig.ram.release();
+        assert_eq!(raw.reply().await, (0, 0));
+        assert!(raw.is_closed().await);
+        rig.expect_idle().await;
+        assert!(rig.errors.borrow().is_empty());
     });
 }
 
