@@ -75,6 +75,14 @@ impl Client {
         }
     }
 
+    /// Whether the server hangs up with nothing more to say.
+    pub fn is_closed(&mut self) -> bool {
+        match self.stream.read(&mut [0]) {
+            Ok(count) => count == 0,
+            Err(error) => error.kind() == io::ErrorKind::ConnectionReset,
+        }
+    }
+
     /// Sends a request that carries no data, and waits for its reply.
     pub fn request(&mut self, command: u16, offset: usize, len: usize) -> Result<Vec<u8>, u32> {
         self.send(command, offset, len, &[]);

@@ -9,7 +9,7 @@ use rustix::process::Signal;
 use crate::rig::{Daemon, KIB, MIB, Scratch, Server, noise, wait_until};
 
 /// Serves the file `name` on a socket. Reads fail while `NAME.no-reads` exists, and so on.
-fn nbdkit(scratch: &Scratch, name: &str, more: &[&str]) -> Daemon {
+pub fn nbdkit(scratch: &Scratch, name: &str, more: &[&str]) -> Daemon {
     let socket = scratch.path(&format!("{name}.sock"));
     let _ = fs::remove_file(&socket);
     let mut command = scratch.tool("nbdkit");
@@ -33,7 +33,7 @@ fn nbdkit(scratch: &Scratch, name: &str, more: &[&str]) -> Daemon {
     daemon
 }
 
-fn uri(name: &str) -> String {
+pub fn uri(name: &str) -> String {
     format!("nbd+unix:///?socket={name}.sock")
 }
 

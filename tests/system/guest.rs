@@ -34,6 +34,12 @@ fn a_mount_rides_out_kill_9_and_memory_pressure() {
 }
 
 #[test]
+fn a_mount_rides_out_a_paused_server_a_full_filesystem_and_the_loss_of_two_disks() {
+    // The last leaves the disks under other names.
+    boot(&Scratch::new(), 512, &["outage-pause", "outage-space", "outage-members"]);
+}
+
+#[test]
 fn systemd_starts_mounts_upgrades_unmounts_and_stops_in_order() {
     let scratch = Scratch::new();
     build_package(&scratch);

@@ -8,6 +8,7 @@ mod faulty_members;
 mod guest;
 mod manuals;
 mod operations;
+mod outages;
 mod package;
 mod profile;
 mod signatures;
