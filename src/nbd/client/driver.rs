@@ -206,15 +206,19 @@ impl Driver {
     async fn reconnect(&self) -> io::Result<Stream> {
         let mut why = handshake::late(self.connect_time);
         let attempts = async {
+            let mut left = self.connect_time;
             loop {
                 match handshake::open(&self.uri, self.connect_time, Duration::ZERO).await {
-                    Ok(opened) => break opened,
+                    Ok(opened) => break Ok(opened),
+                    // Too little time is left for a pause and another try.
+                    Err(error) if left <= 2 * RETRY_PAUSE => break Err(error),
                     Err(error) => why = error,
                 }
                 sleep(RETRY_PAUSE).await;
+                left -= RETRY_PAUSE;
             }
         };
-        let (mut stream, offer) = within(self.connect_time, attempts).await.ok_or(why)?;
+        let (mut stream, offer) = within(self.connect_time, attempts).await.ok_or(why)??;
         let grown = Offer { size: offer.size.max(self.offer.size), ..self.offer.clone() };
         if offer != grown || !self.recognise(&mut stream).await? {
             return Err(io::Error::other("it came back with a different export"));
