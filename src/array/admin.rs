@@ -6,8 +6,8 @@ use uuid::Uuid;
 
 use super::assemble::{has_diverged, own_seat, readmit, space_needed};
 use super::create::{check_journal, check_vacant};
-use super::disk::Disk;
 use super::error::{Error, refuse};
+use super::members::{Departure, Disk};
 use super::probe::{Device, probe, wipe};
 use super::{Array, IoError};
 use crate::base::task::detach;
@@ -33,11 +33,13 @@ pub struct ReplaceOptions {
 
 impl Array {
     pub(super) fn check_changeable(&self) -> Result<(), Error> {
-        if self.settings.read_only {
+        if self.held_back {
+            return refuse("the store under the members is full", "free some space, or trim");
+        } else if self.settings.read_only {
             return refuse("the array is served read-only", "serve it without --read-only");
         }
-        self.alive().or_else(|_| {
-            refuse("the array has failed", "bring its members back, and start the server again")
+        self.can_read().or_else(|_| {
+            refuse("the array has failed", "bring its members back: it then resumes by itself")
         })
     }
 
@@ -47,7 +49,7 @@ impl Array {
             let open = self
                 .members
                 .disk(seat.id)
-                .is_some_and(|it| it.path() == name || it.member.info().identity == name);
+                .is_some_and(|it| it.path() == name || it.info.identity == name);
             let dropped = self
                 .members
                 .dropout(seat.id)
@@ -74,6 +76,9 @@ impl Array {
     /// Takes a device out of service, and closes it.
     pub async fn fail(self: &Rc<Self>, member: &str) -> Result<(), Error> {
         self.check_changeable()?;
+        // Another member may be down without anybody having noticed.
+        let id = self.find(member)?.id;
+        self.members.roll_call_without(id).await;
         let seat = self.find(member)?;
         if !self.members.can_spare(seat.id) {
             return refuse(
@@ -82,14 +87,14 @@ impl Array {
             );
         }
         if let Some(disk) = self.members.disk(seat.id) {
-            self.members.fail(&disk, "the operator failed it");
+            self.members.expel(&disk, "the operator failed it", Departure::OnPurpose);
         }
         self.members
             .dropouts
             .borrow_mut()
             .iter_mut()
             .filter(|it| it.id == seat.id)
-            .for_each(|it| it.on_purpose = true);
+            .for_each(|it| it.departure = Departure::OnPurpose);
         Ok(self.members.recorded().await?)
     }
 
@@ -125,7 +130,10 @@ impl Array {
                 detach(async move { array.restart_logs(|record| record.unseat(seat.id)).await })
                     .await?;
             }
-            Some(seat) => self.members.edit_roster(|record| record.send_away(seat.id)),
+            Some(seat) => {
+                self.members.edit_roster(|record| record.send_away(seat.id));
+                self.members.write_off(seat.id);
+            }
             None => {}
         }
         self.members.announce("member-removed", Some(member), "the operator removed it".into());
@@ -140,32 +148,80 @@ impl Array {
             .iter()
             .filter(|seat| seat.is_away())
             .filter_map(|seat| self.members.dropout(seat.id));
-        dropouts.filter(|dropout| !dropout.on_purpose).map(|dropout| dropout.path).collect()
+        dropouts.filter(|it| it.departure != Departure::OnPurpose).map(|it| it.path).collect()
+    }
+
+    /// Devices to open again and offer to [`Self::take_back`]: those in service that have been
+    /// disconnected, and those that were expelled for what looks like a passing fault.
+    pub fn wanted_paths(&self) -> Vec<String> {
+        let expelled = self.members.expected_back().into_iter().map(|it| it.path);
+        let expelled = expelled.filter(|_| self.check_changeable().is_ok());
+        self.members.disconnected().into_iter().chain(expelled).collect()
+    }
+
+    pub fn is_disconnected(&self, path: &str) -> bool {
+        self.members.disconnected().iter().any(|it| it == path)
+    }
+
+    /// Takes a device back if it is one of those. It overwrites nothing else.
+    pub async fn take_back(self: &Rc<Self>, member: Rc<dyn Member>) -> Result<(), Error> {
+        let Ok(found) = probe(&member).await else { return Ok(()) };
+        let (id, path) = (found.superblock.device, member.info().path.clone());
+        if self.members.reconnect(&found) {
+            return Ok(());
+        }
+        self.until_not_needed(&found).await?;
+        self.check_changeable()?;
+        if self.members.expected_back().iter().any(|it| it.id == id) && self.readmit(&found)? {
+            self.members.note_return(id);
+            self.announce_added(id, &path).await?;
+        }
+        Ok(())
+    }
+
+    /// Gives a device its own seat again, and says whether that was still kept for it.
+    fn readmit(self: &Rc<Self>, device: &Device) -> Result<bool, Error> {
+        self.check_at_rest(&device.member)?;
+        let kept = {
+            let (record, found) = (self.members.record(), &device.superblock);
+            let away = record.seat(found.device).is_some_and(Seat::is_away);
+            let fits = device.member.info().size >= space_needed(&record, found);
+            found.array.uuid == record.uuid && away && fits && !has_diverged(&record, found)
+        };
+        if kept {
+            self.members.attach(Disk::found(device));
+            self.members.edit_roster(|record| readmit(record, &device.superblock, device.path()));
+        }
+        Ok(kept)
+    }
+
+    /// Refuses a device on which a write from before it was failed could yet land.
+    fn check_at_rest(&self, member: &Rc<dyn Member>) -> Result<(), Error> {
+        let (info, dropouts) = (member.info(), self.members.dropouts.borrow());
+        let mut same =
+            dropouts.iter().filter(|it| it.path == info.path || it.identity == info.identity);
+        match same.any(|it| it.is_changing()) {
+            true => refuse(
+                format!("{} has not answered the writes that it had when it failed", info.path),
+                "wait for it, or disconnect it first",
+            ),
+            false => Ok(()),
+        }
     }
 
     /// Takes in a device: back to its own slot, into a slot that lacks one, or as a spare.
     pub async fn add(self: &Rc<Self>, member: Rc<dyn Member>, force: bool) -> Result<Added, Error> {
         self.check_changeable()?;
         let path = member.info().path.clone();
-        let kept_seat = |device: &Device| {
-            let record = self.members.record();
-            let found = &device.superblock;
-            let away = record.seat(found.device).is_some_and(Seat::is_away);
-            let fits = member.info().size >= space_needed(&record, found);
-            found.array.uuid == record.uuid && away && fits && !has_diverged(&record, found)
-        };
         let found = probe(&member).await.ok();
         if let Some(found) = &found {
             self.until_not_needed(found).await?;
         }
-        let id = match found.filter(kept_seat) {
-            Some(Device { superblock, next_slot, .. }) => {
-                self.members.attach(Disk::new(superblock.device, member, next_slot));
-                self.members.edit_roster(|record| readmit(record, &superblock, &path));
-                superblock.device
-            }
-            None => {
-                self.check_new_member(&member, force).await?;
+        let id = match found {
+            Some(found) if self.readmit(&found)? => found.superblock.device,
+            found => {
+                self.check_member_size(&path, member.info().size)?;
+                self.check_contents(&member, found, force).await?;
                 self.seat_spare(member).await?
             }
         };
@@ -295,16 +351,24 @@ impl Array {
 
     /// Refuses a device that is in service, or whose contents would be missed.
     async fn check_newcomer(&self, member: &Rc<dyn Member>, force: bool) -> Result<(), Error> {
+        self.check_contents(member, probe(member).await.ok(), force).await
+    }
+
+    async fn check_contents(
+        &self,
+        member: &Rc<dyn Member>,
+        found: Option<Device>,
+        force: bool,
+    ) -> Result<(), Error> {
         let info = member.info();
-        if self.members.disks().iter().any(|disk| disk.member.info().identity == info.identity) {
+        self.check_at_rest(member)?;
+        if self.members.disks().iter().any(|disk| disk.info.identity == info.identity) {
             return refuse(
                 format!("{} is part of the array already", info.path),
                 "`stripewise status` lists the members",
             );
         }
-        let Some(ours) =
-            probe(member).await.ok().filter(|it| it.superblock.array.uuid == self.uuid())
-        else {
+        let Some(ours) = found.filter(|it| it.superblock.array.uuid == self.uuid()) else {
             return check_vacant(member, force).await;
         };
         self.until_not_needed(&ours).await?;
@@ -344,7 +408,7 @@ impl Array {
         standing: Standing,
     ) -> Result<Uuid, IoError> {
         self.alive()?;
-        let disk = Disk::new(Uuid::new_v4(), member, 0);
+        let disk = Disk::blank(member);
         self.members.attach(disk.clone());
         self.members.edit_roster(|record| {
             let replaced = record

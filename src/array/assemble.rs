@@ -19,6 +19,8 @@ pub struct Assembly {
     /// Journals that dropped out with the log on them. Their seats stay as they are until recovery
     /// ends, so that a start that is cut short recalls them again.
     pub recalled: Vec<Device>,
+    /// Members whose slots have gone to others.
+    pub replaced: Vec<Device>,
     pub warnings: Vec<String>,
 }
 
@@ -82,8 +84,8 @@ pub fn assemble((mut devices, strangers): Probed, force: bool) -> Result<Assembl
             .push("the journal is lost, and with it the writes that were not yet destaged".into());
     }
 
-    let mut assembly =
-        Assembly { record, serving: Vec::new(), returning: Vec::new(), recalled, warnings };
+    let (serving, returning, replaced) = Default::default();
+    let mut assembly = Assembly { record, serving, returning, recalled, replaced, warnings };
     for device in devices {
         let was_filling =
             own_seat(&device.superblock).is_some_and(|it| it.role == Role::Spare || it.is_target());
@@ -92,9 +94,11 @@ pub fn assemble((mut devices, strangers): Probed, force: bool) -> Result<Assembl
                 seat.set_path(device.path());
                 assembly.serving.push(device);
             }
-            None if !was_filling => assembly
-                .warnings
-                .push(format!("{} has been replaced, and is left out", device.path())),
+            None if !was_filling => {
+                let warning = format!("{} has been replaced, and is left out", device.path());
+                assembly.warnings.push(warning);
+                assembly.replaced.push(device);
+            }
             _ => assembly.returning.push(device),
         }
     }
@@ -231,12 +235,15 @@ fn trust_stale(
         format!("slot {slot}{}", known.map_or(String::new(), |seat| format!(" ({})", seat.path)))
     };
     let absent: Vec<String> = record.missing().iter().map(absent).collect();
-    let why = format!(
+    let mut why = format!(
         "array {:?} ({}) has too few members to start: {} missing or stale",
         record.name,
         record.shape.geometry,
         absent.join(", ")
     );
+    for device in devices.iter().filter(|it| own_seat(&it.superblock).is_some_and(Seat::is_away)) {
+        why += &format!("; {} was failed, removed or replaced", device.path());
+    }
     let (mut forced, mut stale) = (record.clone(), Vec::new());
     let mut candidates: Vec<&Device> = devices.iter().collect();
     candidates.sort_by_key(|device| std::cmp::Reverse(device.superblock.array.generation));

@@ -10,8 +10,8 @@ use bytes::Bytes;
 use futures_util::future::join_all;
 
 use super::IoError;
-use super::io::{Fetched, Writes, gather};
 use super::locks::round_out;
+use super::members::{Fetched, Writes, gather};
 use crate::base::buffer::{Buffer, ZEROS_LEN, zeros};
 use crate::base::range_lock::RangeLock;
 use crate::member::{Member, Op};

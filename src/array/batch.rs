@@ -8,8 +8,11 @@ use std::ops::Range;
 use std::rc::Rc;
 
 use bytes::Bytes;
+use futures_util::future::try_join_all;
 
+use super::column::Column;
 use super::locks::{Lock, clip};
+use super::loss::{Cause, Loss};
 use super::prepare::{Cached, Inputs, Prepared};
 use super::settle::{Kind, Ticket};
 use super::{Array, IoError};
@@ -34,6 +37,26 @@ pub struct NewBlock {
     pub data: Bytes,
     pub logged: Logged,
 }
+
+/// What a batch does to a block.
+pub(super) enum Change {
+    Logged(NewBlock),
+    /// New contents that the batch's own record has to carry.
+    Carried(Bytes),
+    /// It counts as zeros from now on, and is not written.
+    Lost(Loss),
+}
+
+impl Change {
+    fn data(&self) -> Option<&Bytes> {
+        match self {
+            Self::Logged(NewBlock { data, .. }) | Self::Carried(data) => Some(data),
+            Self::Lost(_) => None,
+        }
+    }
+}
+
+type Changes = BTreeMap<u64, Change>;
 
 impl Array {
     /// The most blocks that one batch may have.
@@ -62,33 +85,59 @@ impl Array {
     ) -> Result<(), IoError> {
         self.write_batch(
             lock,
-            blocks.into_iter().map(|block| (block.address, Some(block))).collect(),
+            blocks.into_iter().map(|block| (block.address, Change::Logged(block))).collect(),
             cached,
         )
         .await
     }
 
-    /// Gives up on blocks that cannot be recovered, so that the rest of their columns have parity
-    /// again. The same rules hold as for [`Self::destage`].
+    /// Tries again for blocks that could not be read, and gives up on those that still cannot, so
+    /// that the rest of their columns have parity again. Returns how many those were. The same
+    /// rules hold as for [`Self::destage`].
     pub(super) async fn abandon(
         self: &Rc<Self>,
         lock: &Lock,
-        addresses: &[u64],
-    ) -> Result<(), IoError> {
-        for part in addresses.chunks(self.batch_limit()) {
-            self.write_batch(lock, part.iter().map(|&address| (address, None)).collect(), &|_| {
-                None
+        blocks: &Spans,
+        cause: Cause,
+    ) -> Result<u64, IoError> {
+        let (bands, extents) = (self.bands(blocks.runs()), self.extents());
+        let entries = self.table.entries_to_change(bands.runs()).await?;
+        let judge = async |address: u64| {
+            let extent = extents.iter().find(|extent| extent.range.contains(&address));
+            let shape = extent.expect("the shapes hold every address").shape;
+            let stripe = shape.geometry.stripe_at(address);
+            let (role, at) = stripe.locate(address).expect("a stripe holds its own address");
+            let mut column = Column::new(&stripe, shape.offset, at, &entries);
+            let reading = self.heal(&mut column, &entries).await?;
+            // A rebuild is what brings a member back, so it cannot wait for one.
+            Ok::<_, IoError>(match matches!(cause, Cause::Reshape) && self.awaits_member(&column) {
+                true => Vec::new(),
+                false => self.give_up(&column, &reading, [role].into_iter(), cause),
             })
-            .await?;
+        };
+        let lost = try_join_all(blocks.steps(BLOCK).map(judge)).await?.concat();
+        self.write_changes(lock, lost.iter().map(|&it| (it.address(), Change::Lost(it)))).await?;
+        Ok(lost.len() as u64)
+    }
+
+    /// Makes any number of changes, under the rules of [`Self::destage`].
+    pub(super) async fn write_changes(
+        self: &Rc<Self>,
+        lock: &Lock,
+        changes: impl Iterator<Item = (u64, Change)>,
+    ) -> Result<(), IoError> {
+        let mut changes = changes.peekable();
+        while changes.peek().is_some() {
+            let batch = changes.by_ref().take(self.batch_limit()).collect();
+            self.write_batch(lock, batch, &|_| None).await?;
         }
         Ok(())
     }
 
-    /// A block that is `None` becomes lost: it counts as zeros, and is not written.
     async fn write_batch(
         self: &Rc<Self>,
         _lock: &Lock,
-        mut blocks: BTreeMap<u64, Option<NewBlock>>,
+        mut blocks: Changes,
         cached: Cached<'_>,
     ) -> Result<(), IoError> {
         let spans = |blocks: &BTreeMap<u64, _>| {
@@ -98,9 +147,7 @@ impl Array {
         self.settle_overlap(Kind::Batch, &bands).await?;
         let entries = self.table.entries_to_change(bands.runs()).await?;
         let prepared = loop {
-            let data = |block: &Option<NewBlock>| {
-                block.as_ref().map_or(zeros(BLOCK), |it| it.data.clone())
-            };
+            let data = |change: &Change| change.data().cloned().unwrap_or(zeros(BLOCK));
             let new: Pieces =
                 blocks.iter().map(|(&address, block)| (address, data(block))).collect();
             let (ranges, inputs) = (
@@ -112,15 +159,18 @@ impl Array {
                 self.prepare(shape, clip(ranges.runs(), &range).runs(), &inputs, &mut prepared)
                     .await?;
             }
-            if prepared.unknown.is_empty() {
+            if prepared.lost.is_empty() {
                 break prepared;
             }
-            blocks.extend(prepared.unknown.into_iter().map(|address| (address, None)));
+            blocks.extend(prepared.lost.into_iter().map(|it| (it.address(), Change::Lost(it))));
         };
 
         // The log must hold the data before the batch can point to it.
-        let end =
-            blocks.values().flatten().map(|block| block.logged.position + 1).max().unwrap_or(0);
+        let end_of = |change: &Change| match change {
+            Change::Logged(block) => block.logged.position + 1,
+            _ => 0,
+        };
+        let end = blocks.values().map(end_of).max().unwrap_or(0);
         let is_lost = || self.members.record().journal_is_lost();
         let checksums = self.members.record().checksums;
         let (_ticket, changes) = loop {
@@ -135,7 +185,7 @@ impl Array {
         };
 
         let Prepared { data, parity, bridges: mut writes, .. } = prepared;
-        let kept = data.into_iter().filter(|(_, address, _)| blocks[address].is_some());
+        let kept = data.into_iter().filter(|(_, address, _)| blocks[address].data().is_some());
         writes.extend(kept.map(|(place, _, data)| (place, data)).chain(parity));
         self.members.write(writes).await?;
         for (address, entry) in changes {
@@ -179,16 +229,13 @@ impl Array {
             let batch = Batch { holes: vec![(holes.start, holes.end)], ..Batch::default() };
             let _ticket = self.log_batch(Draft { batch, payload: Vec::new() }, &bands).await?;
             self.make_holes(holes.clone()).await?;
-            let rows = |extent: &Extent| {
-                clip(bands.runs(), &extent.range)
-                    .runs()
-                    .iter()
-                    .flat_map(|part| footprint(extent.shape, part))
-                    .collect::<Vec<_>>()
-            };
-            self.members.discard(self.extents().iter().flat_map(rows).collect()).await;
+            self.discard_bands(&bands).await;
         }
         Ok(holes)
+    }
+
+    pub(super) async fn discard_bands(&self, bands: &Spans) {
+        self.members.discard(footprints(&self.extents(), bands)).await;
     }
 
     pub(super) async fn make_holes(&self, range: Range<u64>) -> Result<(), IoError> {
@@ -229,24 +276,21 @@ struct Draft {
 
 impl Draft {
     /// Describes a batch. It points to its data if that is `in_log`, and otherwise carries it.
-    fn of(
-        blocks: &BTreeMap<u64, Option<NewBlock>>,
-        prepared: &Prepared,
-        checksums: bool,
-        in_log: bool,
-    ) -> Self {
+    fn of(blocks: &Changes, prepared: &Prepared, checksums: bool, in_log: bool) -> Self {
         let mut draft = Self::default();
         let mut sources: BTreeMap<u64, Source> = BTreeMap::new();
-        for (&address, block) in blocks {
-            let entry =
-                block.as_ref().map_or(Entry::LOST, |block| entry_for(checksums, block.logged.crc));
+        for (&address, change) in blocks {
+            let entry = match change {
+                Change::Logged(block) => entry_for(checksums, block.logged.crc),
+                Change::Carried(data) => entry_for(checksums, crc32fast::hash(data)),
+                Change::Lost(loss) => loss.entry(),
+            };
             draft.batch.entries.push((address, entry));
-            if let Some(block) = block {
-                sources.insert(
-                    address,
-                    if in_log { Source::DataLog(block.logged) } else { draft.own(&block.data) },
-                );
-            }
+            let source = match change {
+                Change::Logged(block) if in_log => Some(Source::DataLog(block.logged)),
+                _ => change.data().map(|data| draft.own(data)),
+            };
+            sources.extend(source.map(|source| (address, source)));
         }
         for (place, address, _) in &prepared.data {
             draft.batch.writes.extend(sources.get(address).map(|&source| (*place, source)));
@@ -268,6 +312,14 @@ impl Draft {
 }
 
 /// The parts of the members that whole bands have to themselves, or most of them.
+pub(super) fn footprints(extents: &[Extent], bands: &Spans) -> Vec<(Slot, Range<u64>)> {
+    let of = |extent: &Extent| {
+        let parts = clip(bands.runs(), &extent.range);
+        parts.runs().iter().flat_map(|part| footprint(extent.shape, part)).collect::<Vec<_>>()
+    };
+    extents.iter().flat_map(of).collect()
+}
+
 fn footprint(shape: Shape, range: &Range<u64>) -> Vec<(Slot, Range<u64>)> {
     let (geometry, base) = (shape.geometry, shape.offset);
     if !geometry.has_parity() && range.end - range.start <= 64 * MIB {

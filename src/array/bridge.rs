@@ -5,7 +5,7 @@
 use bytes::Bytes;
 
 use super::column::Column;
-use super::io::Writes;
+use super::members::Writes;
 use super::table::Entries;
 use crate::base::{BLOCK, KIB};
 

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use smallvec::SmallVec;
 
-use super::io::Fetched;
+use super::members::Fetched;
 use super::table::Entries;
 use crate::base::BLOCK;
 use crate::base::buffer::{Buffer, zeros};
@@ -80,6 +80,11 @@ impl<'a> Column<'a> {
 
     pub fn raw(&self, fetched: &Fetched) -> Blocks {
         self.roles().map(|role| fetched.share(self.place(role), BLOCK)).collect()
+    }
+
+    /// `raw`, with its gaps filled from `fetched` as far as that goes.
+    pub fn filled(&self, raw: &Blocks, fetched: &Fetched) -> Blocks {
+        raw.iter().zip(self.raw(fetched)).map(|(first, second)| first.clone().or(second)).collect()
     }
 
     /// Finds the data that passes the checksums, from as few good blocks as will do.

@@ -6,9 +6,9 @@ use futures_util::future::join_all;
 use uuid::Uuid;
 
 use super::Settings;
-use super::disk::Disk;
 use super::error::{Error, refuse};
 use super::logs::nonce;
+use super::members::Disk;
 use super::members::Members;
 use super::probe::{occupant, wipe};
 use super::table::Table;
@@ -151,8 +151,7 @@ pub async fn create(
         .await
         .into_iter()
         .collect::<Result<(), _>>()?;
-    let disks: Vec<_> =
-        devices.into_iter().map(|device| Disk::new(Uuid::new_v4(), device, 0)).collect();
+    let disks: Vec<_> = devices.into_iter().map(Disk::blank).collect();
     let record = ArrayRecord {
         uuid: Uuid::new_v4(),
         name: options.name.clone(),
@@ -185,6 +184,7 @@ pub async fn create(
         rebuild: None,
         reshape: None,
         scrub: None,
+        extras: Default::default(),
     };
     let created = Created { uuid: record.uuid, size, data_offset: record.shape.offset };
     let settings = Settings::default();
@@ -197,11 +197,12 @@ pub async fn create(
         members.commit().await
     });
     let written = written.await;
-    let dropout = members.dropouts.borrow().first().cloned();
+    let expelled = members.dropouts.borrow().first().map(|it| it.path.clone());
+    let down = members.disks().into_iter().find(|disk| disk.is_down());
     members.close();
-    match dropout {
+    match expelled.or(down.map(|disk| disk.path().into())) {
         Some(failed) => refuse(
-            format!("cannot write to {}", failed.path),
+            format!("cannot write to {failed}"),
             "replace it, and create the array again with --force",
         ),
         None => Ok(written.map(|()| created)?),

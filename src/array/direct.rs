@@ -10,6 +10,7 @@ use tokio::task::yield_now;
 
 use super::batch::entry_for;
 use super::locks::Lock;
+use super::members::{Keep, WriteOptions};
 use super::prepare::{Inputs, Prepared};
 use super::settle::Kind;
 use super::{Array, IoError};
@@ -17,7 +18,8 @@ use crate::base::pieces::Pieces;
 use crate::base::{BLOCK, KIB, MIB};
 use crate::format::Standing;
 use crate::format::frame::Record;
-use crate::raid::{Health, Spans};
+use crate::format::page::mark;
+use crate::raid::{Health, Place, Spans};
 
 /// A longer band would have to be held in memory whole, and requests are never that long.
 const LONGEST_BAND: u64 = 32 * MIB;
@@ -51,7 +53,8 @@ impl Array {
         let spans: Spans = new.ranges().collect();
         let [range] = spans.runs() else { return Ok(None) };
         let fits = |band: u64| range.start.is_multiple_of(band) && range.end.is_multiple_of(band);
-        if !self.direct_band().is_some_and(fits) {
+        // Recovery would take damage under the write's mark for the write's own doing.
+        if !self.direct_band().is_some_and(fits) || self.table.map.any(range, mark::DAMAGED) {
             return Ok(None);
         }
         let (shape, checksums) = (self.members.record().shape, self.members.record().checksums);
@@ -90,11 +93,24 @@ impl Array {
                 return Ok(None);
             }
         }
-        self.members.write(prepared.into_writes()).await?;
+        let sums = sums_by_place(&prepared, range.start, &crcs);
+        let options = WriteOptions { keep: Keep::Sums(&sums), ..WriteOptions::default() };
+        self.members.write_with(prepared.into_writes(), options).await?;
         for (address, crc) in range.clone().step_by(BLOCK).zip(crcs) {
             self.table.set(&entries, address, entry_for(checksums, crc));
         }
         self.clear_damage(range.clone());
         Ok(Some(frame))
     }
+}
+
+/// Sorts the CRCs of the blocks from `start` on by the places that they go to.
+fn sums_by_place(prepared: &Prepared, start: u64, crcs: &[u32]) -> Vec<(Place, u32)> {
+    let mut pieces: Vec<_> = prepared.data.iter().collect();
+    pieces.sort_unstable_by_key(|(place, ..)| *place);
+    let sums = pieces.into_iter().flat_map(|(place, address, data)| {
+        let own = &crcs[(address - start) as usize / BLOCK..][..data.len() / BLOCK];
+        (0..).step_by(BLOCK).map(|at| place.plus(at)).zip(own.iter().copied())
+    });
+    sums.collect()
 }

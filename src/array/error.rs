@@ -7,6 +7,8 @@ use crate::raid::Unavailable;
 pub enum IoError {
     #[error("the data cannot be read or written: too many members have failed or are damaged")]
     Io,
+    #[error("the array has failed: it waits for its members to answer again")]
+    Suspended,
     #[error("the filesystem under a member is full")]
     NoSpace,
     #[error("the array is read-only")]

@@ -6,7 +6,7 @@ use serde::Serialize;
 use uuid::Uuid;
 
 use super::assemble::{Assembly, assemble, own_seat};
-use super::probe::{Device, probe_all};
+use super::probe::{Device, PATIENCE, probe_all};
 use crate::format::superblock::VERSION;
 use crate::format::{Role, Standing};
 use crate::member::Member;
@@ -64,7 +64,7 @@ pub struct Verdict {
 }
 
 pub async fn examine(members: &[Rc<dyn Member>]) -> Examination {
-    let (devices, strangers) = probe_all(members).await;
+    let (devices, strangers) = probe_all(members, PATIENCE).await;
     let (mut verdicts, mut stale) = (Vec::<Verdict>::new(), Vec::new());
     for device in &devices {
         let (name, uuid) = (device.superblock.array.name.clone(), device.superblock.array.uuid);

@@ -1,45 +1,63 @@
 //! The slow path for a column that failed a read or a checksum: read all of it, and mend it.
 
-use std::ops::Range;
-use std::rc::Rc;
-
 use bytes::Bytes;
 use futures_util::future::join_all;
-use rangemap::RangeSet;
 
 use super::column::{Blocks, Column, Solution};
-use super::disk::add;
-use super::locks::clip;
+use super::loss::{Effort, Finding};
+use super::members::{Departure, ReadError, add};
+use super::salvage::entry_of;
+use super::table::Entries;
 use super::{Array, IoError};
 use crate::base::{BLOCK, BLOCK64};
-use crate::format::MAX_DAMAGED;
-use crate::raid::Spans;
 
-/// Reads of a block before it counts as unreadable.
-const READ_ATTEMPTS: usize = 3;
 /// A member is failed once this many rewrites in a row leave their block unreadable.
 const HOPELESS: u32 = 16;
+
+/// What came of reading a column.
+pub(super) struct Reading {
+    pub raw: Blocks,
+    pub solution: Solution,
+    /// How hard the blocks that are not in the solution were tried for.
+    pub effort: Effort,
+}
+
+impl From<Reading> for (Blocks, Solution) {
+    fn from(reading: Reading) -> Self {
+        (reading.raw, reading.solution)
+    }
+}
 
 impl Array {
     /// Reads each block of a column on its own, so that an error costs that block alone.
     pub(super) async fn read_column(
         &self,
         column: &Column<'_>,
-    ) -> Result<(Blocks, Solution), IoError> {
-        let (mut raw, mut attempts): (Blocks, _) = (column.roles().map(|_| None).collect(), 0);
-        loop {
-            let read = async |(role, block): (usize, &mut Option<Bytes>)| {
-                *block = self.members.read(column.place(role).access(BLOCK as u32)).await;
-            };
-            join_all(raw.iter_mut().enumerate().filter(|(_, block)| block.is_none()).map(read))
-                .await;
-            self.members.alive()?;
-            let solution = column.solve(&raw);
-            attempts += 1;
-            if solution.is_complete() || attempts == READ_ATTEMPTS {
-                return Ok((raw, solution));
+        effort: Effort,
+    ) -> Result<Reading, IoError> {
+        let mut raw: Blocks = column.roles().map(|_| None).collect();
+        let mut solution = column.solve(&raw);
+        let attempt = async || {
+            let access = |role: usize| column.place(role).access(BLOCK as u32);
+            let reads = join_all(column.roles().map(|role| self.members.read(access(role)))).await;
+            let unreadable = reads.contains(&Err(ReadError::Unreadable));
+            let reads = reads.into_iter().zip(&raw).map(|(new, old)| new.ok().or(old.clone()));
+            raw = reads.collect();
+            solution = column.solve(&raw);
+            if !solution.is_complete() && self.members.record().checksums {
+                // A member that is catching up may be out of date, but the checksums would show it.
+                let lacking = column.roles().filter(|&role| raw[role].is_none()).map(access);
+                let fetched = self.members.fetch_returning(&lacking.collect::<Vec<_>>()).await;
+                solution = column.solve(&column.filled(&raw, &fetched));
             }
-        }
+            Ok(match solution.is_complete() {
+                true => Finding::Whole,
+                false if unreadable => Finding::Unreadable,
+                false => Finding::Wrong,
+            })
+        };
+        effort.spend(&self.members, attempt).await?;
+        Ok(Reading { raw, solution, effort })
     }
 
     /// What members in sync hold wrongly or could not read, with what it should be.
@@ -78,12 +96,13 @@ impl Array {
             let Some(disk) = self.members.route(place.slot).reader.clone() else { continue };
             if raw[role].is_some() {
                 add(&disk.counts.wrong_blocks, 1);
-            } else if self.members.read(place.access(BLOCK as u32)).await.is_some() {
+            } else if self.members.read(place.access(BLOCK as u32)).await.is_ok() {
                 disk.failed_repairs.set(0);
             } else if disk.failed_repairs.replace(disk.failed_repairs.get() + 1) >= HOPELESS
                 && self.members.can_spare(disk.id)
             {
-                self.members.fail(&disk, "blocks stay unreadable after they are rewritten");
+                let why = "blocks stay unreadable after they are rewritten";
+                self.members.expel(&disk, why, Departure::Fault);
             }
             if self.counters.repaired_blocks.get().is_power_of_two() {
                 let so_far = self.counters.repaired_blocks.get();
@@ -98,67 +117,36 @@ impl Array {
         Ok(())
     }
 
-    /// Reads a column and repairs it, under the rules of [`Self::repair`].
-    pub(super) async fn heal(self: &Rc<Self>, column: &Column<'_>) -> Result<Solution, IoError> {
-        let (raw, solution) = self.read_column(column).await?;
-        self.repair(column, &raw, self.faults(column, &raw, &solution)).await?;
-        Ok(solution)
-    }
-
-    /// The listed blocks among sorted ranges. Their columns' parity may never have been written,
-    /// so they leave the list only by way of a full look at the column.
-    pub(super) fn damaged_among(&self, ranges: &[Range<u64>]) -> Spans {
-        let damaged = &self.members.record().damaged;
-        damaged
-            .iter()
-            .flat_map(|&(start, end)| clip(ranges, &(start..end)).runs().to_vec())
-            .collect()
-    }
-
-    pub(super) fn has_damage(&self, column: &Column) -> bool {
-        let listed = |&(start, end): &(u64, u64)| {
-            (0..column.entries.len()).any(|role| (start..end).contains(&column.address(role)))
-        };
-        self.members.record().damaged.iter().any(listed)
-    }
-
-    /// Lists a block as unreadable, for status.
-    pub(super) fn note_damage(&self, address: u64) {
-        let listed = |&(start, end): &(u64, u64)| (start..end).contains(&address);
-        let (known, first) = {
-            let damaged = &self.members.record().damaged;
-            (damaged.iter().any(listed), damaged.is_empty())
-        };
-        if !known {
-            add(&self.counters.unrecoverable_blocks, 1);
-            self.edit_damage(|damaged| damaged.insert(address..address + BLOCK64));
+    /// Gives a column's unknown blocks their entries again if redundancy confirms them, and
+    /// returns how many. The caller holds a lock that keeps writers out of the column.
+    pub(super) fn restore_entries(
+        &self,
+        column: &mut Column,
+        entries: &Entries,
+        raw: &Blocks,
+    ) -> u64 {
+        let confirmed = column.confirmed(raw).unwrap_or_default();
+        for (role, block) in &confirmed {
+            let address = column.address(*role);
+            column.entries[*role] = entry_of(block, self.members.record().checksums);
+            self.table.set(entries, address, column.entries[*role]);
+            self.clear_damage(address..address + BLOCK64);
         }
-        if first {
-            let detail =
-                format!("the block at {address} cannot be recovered; status lists all such");
-            self.members.announce("data-damaged", None, detail);
-        }
+        confirmed.len() as u64
     }
 
-    /// Takes a range off that list, once it has been healed or written.
-    pub(super) fn clear_damage(&self, range: Range<u64>) {
-        let touched = |&(start, end): &(u64, u64)| start < range.end && range.start < end;
-        if self.members.record().damaged.iter().any(touched) {
-            self.edit_damage(|damaged| damaged.remove(range));
+    /// Makes every effort to read a column, and repairs it under the rules of [`Self::repair`].
+    pub(super) async fn heal(
+        &self,
+        column: &mut Column<'_>,
+        entries: &Entries,
+    ) -> Result<Reading, IoError> {
+        let mut reading = self.read_column(column, Effort::Utmost).await?;
+        if self.restore_entries(column, entries, &reading.raw) > 0 {
+            reading.solution = column.solve(&reading.raw);
         }
-    }
-
-    fn edit_damage(&self, change: impl FnOnce(&mut RangeSet<u64>)) {
-        self.members.edit(|record| {
-            let mut damaged = record.damaged.iter().map(|&(start, end)| start..end).collect();
-            change(&mut damaged);
-            record.damaged = damaged
-                .into_iter()
-                .take(MAX_DAMAGED)
-                .map(|range| (range.start, range.end))
-                .collect();
-        });
-        self.unsettled.record_changed.set(true);
-        self.members.changed.notify();
+        let Reading { raw, solution, .. } = &reading;
+        self.repair(column, raw, self.faults(column, raw, solution)).await?;
+        Ok(reading)
     }
 }

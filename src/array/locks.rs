@@ -4,7 +4,7 @@
 use std::ops::Range;
 use std::rc::Rc;
 
-use super::Array;
+use super::{Array, IoError};
 use crate::base::range_lock::RangeGuard;
 use crate::raid::{Spans, overlapping};
 
@@ -64,18 +64,15 @@ impl Array {
 
     /// Keeps writers out of sorted ranges for a client's read. A writer that waits for space may
     /// hold them for ever; checksums or full health then vouch for a read without the lock.
-    pub async fn lock_for_reading(&self, ranges: &[Range<u64>]) -> Lock {
-        let can_pass = || {
-            let record = self.members.record();
-            let vouched =
-                record.checksums || (record.reshape.is_none() && record.missing().is_empty());
-            self.members.is_starved() && vouched
-        };
+    pub async fn lock_for_reading(&self, ranges: &[Range<u64>]) -> Result<Lock, IoError> {
         tokio::select! {
             biased;
-            lock = self.lock_shared(ranges) => lock,
-            () = self.members.changed.when(can_pass) => Lock(None),
+            lock = self.lock_shared(ranges) => return Ok(lock),
+            () = self.members.changed.when(|| self.members.is_starved()) => {}
         }
+        let record = self.members.record();
+        let vouched = record.checksums || (record.reshape.is_none() && record.missing().is_empty());
+        if vouched { Ok(Lock(None)) } else { Err(IoError::NoSpace) }
     }
 
     /// Keeps everybody else out of the bands of sorted ranges.

@@ -160,7 +160,7 @@ impl Array {
                 let serving = |seat: &&mut Seat| seat.is_journal() && !seat.is_away();
                 let sizes = record.seats.iter_mut().filter(serving).filter_map(|seat| {
                     seat.standing = Standing::InSync;
-                    Areas::journal_blocks(self.members.disk(seat.id)?.member.info().size)
+                    Areas::journal_blocks(self.members.disk(seat.id)?.info.size)
                 });
                 record.journal_blocks = sizes.min();
             }

@@ -141,6 +141,17 @@ impl Map {
         [range.start..first, first..last, last..range.end].into_iter().map(bytes).sum()
     }
 
+    /// Whether any region of a range of addresses has any of these marks.
+    pub fn any(&self, range: &Range<u64>, marks: u8) -> bool {
+        self.with_marks(regions_of(range), |held| held.iter().any(|held| held & marks != 0))
+    }
+
+    /// Has a member that left while it was reading a range get all of that range again when it
+    /// returns. A bad sector may be why it left, and rewriting is what mends one.
+    pub fn suspect(&self, ranges: &[Range<u64>]) {
+        ranges.iter().flat_map(regions_of).for_each(|region| self.set(region, mark::AWAY, true));
+    }
+
     pub fn clear_away(&self) {
         if self.any_away.replace(false) {
             (0..self.regions()).for_each(|region| self.set(region, mark::AWAY, false));
@@ -154,7 +165,9 @@ impl Map {
         let streaming = unmarked && self.has(regions.start.wrapping_sub(1), mark::INTENT);
         let end = (regions.end + if streaming { STREAM_LEAD } else { 0 }).min(self.regions());
         let (mut intents, mut durable) = (self.intents.borrow_mut(), true);
-        for region in regions.start..end {
+        // Recovery would take damage under a mark for a torn write.
+        let sound = |region: &u64| *region < regions.end || !self.has(*region, mark::DAMAGED);
+        for region in (regions.start..end).filter(sound) {
             let intent = intents.entry(region).or_insert_with(|| {
                 self.set(region, mark::INTENT, true);
                 Intent { snapshot: self.next_snapshot(), used: now }

@@ -11,19 +11,20 @@ mod batch;
 mod bridge;
 mod column;
 mod create;
+mod damage;
+mod device_copies;
 mod direct;
-mod disk;
 mod error;
 mod examine;
 mod heal;
-mod io;
 mod jobs;
-mod journal_copy;
 mod locks;
 mod logs;
+mod loss;
 mod map;
 mod members;
 mod note;
+mod offline;
 mod open;
 mod prepare;
 mod probe;
@@ -31,6 +32,7 @@ mod read;
 mod recover;
 mod replicas;
 mod resync;
+mod salvage;
 mod settle;
 mod status;
 mod survey;
@@ -55,9 +57,10 @@ pub use examine::{Examination, MemberReport, Verdict, examine};
 pub use jobs::{JobId, JobKind, JobOutcome, ReshapePreview, ReshapeRequest, ScrubOptions};
 pub use locks::{Lock, round_out};
 pub use logs::Deadlines;
+pub use offline::{Amendment, Halted};
 pub use status::{
-    ArrayStatus, DamagedRange, Event, JobStatus, MemberState, MemberStatus, Recovery, State,
-    WriteMethods,
+    ArrayStatus, DamagedRange, Event, GivenUp, JobStatus, MemberState, MemberStatus, Recovery,
+    State, WriteMethods,
 };
 
 use crate::base::range_lock::RangeLock;
@@ -73,7 +76,7 @@ pub struct Settings {
     pub read_only: bool,
     /// Accept stale members, a lost journal, or a log or map that is damaged on every copy.
     pub force: bool,
-    /// A member that takes longer over one operation is failed.
+    /// A member that makes no progress for this long is down.
     pub member_timeout: Duration,
     /// The most bytes of the export that a job covers in a second.
     pub job_rate: Option<u64>,
@@ -113,6 +116,10 @@ pub struct Array {
     counters: status::Counters,
     plans: broadcast::Sender<Arc<Plan>>,
     closing: Cell<bool>,
+    /// It is read-only because it found no space to start, and not by the user's choice.
+    held_back: bool,
+    /// No record on its devices is older than this, whatever it has done in memory.
+    floor_at_start: u64,
 }
 
 impl Array {
@@ -134,16 +141,40 @@ impl Array {
     }
 
     pub fn rotational(&self) -> bool {
-        self.members.disks().iter().any(|disk| disk.member.info().rotational)
+        self.members.disks().iter().any(|disk| disk.info.rotational)
     }
 
     pub fn read_only(&self) -> bool {
-        self.settings.read_only
+        self.settings.read_only && !self.held_back
+    }
+
+    /// Whether it serves reads from a recovery in memory, for lack of space for a real one.
+    pub fn is_held_back(&self) -> bool {
+        self.held_back
+    }
+
+    pub fn is_out_of_space(&self) -> bool {
+        self.held_back || self.members.is_starved() || self.members.is_halted()
+    }
+
+    /// Waits for a change of health, of the roster or of a job.
+    pub async fn next_change(&self) {
+        self.members.changed.next().await;
     }
 
     /// Each change of health, and the end of each job.
     pub fn events(&self) -> broadcast::Receiver<Event> {
         self.members.events.subscribe()
+    }
+
+    /// Reports that the array could not be started again after it was halted.
+    pub fn report_down(&self, why: String) {
+        self.members.close();
+        self.members.announce("array-failed", None, why);
+    }
+
+    pub fn report_resumed(&self) {
+        self.members.announce_resumption();
     }
 
     /// The plans that are being carried out.
@@ -155,14 +186,28 @@ impl Array {
         self.members.record().extents()
     }
 
-    /// Fails once the array has failed or been closed.
+    /// Fails once the array has been closed.
     pub fn alive(&self) -> Result<(), IoError> {
         self.members.alive()
     }
 
     /// Fails while writes can make no progress.
     pub fn can_write(&self) -> Result<(), IoError> {
-        self.members.can_write()
+        self.members.can_write()?;
+        if self.held_back { Err(IoError::NoSpace) } else { Ok(()) }
+    }
+
+    /// Fails while reads can make no progress.
+    pub fn can_read(&self) -> Result<(), IoError> {
+        self.members.can_read()
+    }
+
+    /// Waits for work that reads, but only for as long as reads can make progress.
+    pub fn unless_suspended<T>(
+        &self,
+        work: impl Future<Output = Result<T, IoError>>,
+    ) -> impl Future<Output = Result<T, IoError>> {
+        self.members.unless_suspended(work)
     }
 
     /// Waits for work that writes, but only for as long as writes can make progress.
@@ -181,7 +226,7 @@ impl Array {
             else {
                 return Ok((written, range.end));
             };
-            let entries = self.table.entries(std::slice::from_ref(&run)).await?;
+            let entries = self.table.peek(std::slice::from_ref(&run)).await?;
             let blocks =
                 run.clone().step_by(BLOCK).filter(|&address| entries.get(address) != Entry::HOLE);
             blocks.for_each(|address| written.push(address..address + BLOCK64));

@@ -42,7 +42,7 @@ impl Array {
 
     pub async fn load_note(&self) -> Option<Vec<u8>> {
         for place in self.note_places() {
-            if let Some(mut data) = self.members.read(place.access(NOTE_ROOM as u32)).await {
+            if let Ok(mut data) = self.members.read(place.access(NOTE_ROOM as u32)).await {
                 let (checksum, length) = (data.get_u32_le(), data.get_u32_le() as usize);
                 if let Some(note) = data
                     .get(..length)

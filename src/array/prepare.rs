@@ -4,13 +4,15 @@ use std::ops::Range;
 use std::rc::Rc;
 
 use bytes::Bytes;
-use futures_util::future::join_all;
+use futures_util::future::try_join_all;
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
 use super::bridge::bridges;
 use super::column::{Blocks, Column};
-use super::io::{Fetched, Writes};
+use super::heal::Reading;
+use super::loss::{Cause, Loss};
+use super::members::{Fetched, Writes};
 use super::read::shifted;
 use super::table::Entries;
 use super::{Array, IoError};
@@ -37,7 +39,7 @@ pub(super) struct Prepared {
     pub bridges: Writes,
     /// Blocks that the parity depends on and that cannot be recovered. If there are any, the
     /// parity is not to be used.
-    pub unknown: Vec<u64>,
+    pub lost: Vec<Loss>,
 }
 
 impl Prepared {
@@ -97,7 +99,7 @@ impl Array {
         let plan = plan_write(&shape.geometry, &health, ranges, Some(&at_hand))?;
         if inputs.for_client {
             plan.stripes.iter().for_each(|stripe| {
-                super::disk::add(&self.counters.methods[stripe.method as usize], 1)
+                super::members::add(&self.counters.methods[stripe.method as usize], 1)
             });
         }
         self.observe(&plan);
@@ -128,7 +130,8 @@ impl Array {
                 let mut run = ParityRun { plan, columns: columns.clone(), units };
                 for at in columns.clone().step_by(BLOCK) {
                     let column = Column::new(stripe, shape.offset, at, inputs.entries);
-                    if self.has_damage(&column)
+                    // Old parity is not trusted where it may never have been written.
+                    if (plan.method != Method::FullStripe && self.may_be_damaged(&column))
                         || compute(plan.method, &column, inputs.new, &old, run.blocks(at)).is_none()
                     {
                         troubled.push((runs.len(), column));
@@ -144,25 +147,21 @@ impl Array {
                 old.proven(column, role)
             }));
         }
-        for group in troubled.chunks(64) {
-            let solutions = join_all(group.iter().map(|(_, column)| self.heal(column))).await;
-            for ((run, column), solution) in group.iter().zip(solutions) {
-                let data = solution?.data;
-                if encode(
-                    column,
-                    inputs.new,
-                    |role| data[role].as_deref(),
-                    runs[*run].blocks(column.at),
-                )
-                .is_none()
-                {
-                    let unknown = (0..data.len())
-                        .filter(|&role| data[role].is_none())
-                        .map(|role| column.address(role));
-                    out.unknown.extend(
-                        unknown.filter(|&address| inputs.new.get(address, BLOCK).is_none()),
-                    );
-                }
+        let heals = troubled.iter_mut().map(|(_, column)| self.heal(column, inputs.entries));
+        for (reading, (run, column)) in try_join_all(heals).await?.iter().zip(&troubled) {
+            let (data, run) = (&reading.solution.data, &mut runs[*run]);
+            if encode(column, inputs.new, |role| data[role].as_deref(), run.blocks(column.at))
+                .is_some()
+            {
+                continue;
+            } else if self.can_await_member(column, inputs.new, reading) {
+                modify_blindly(column, inputs.new, reading, run.blocks(column.at));
+                let unknown = (0..data.len()).filter(|&role| data[role].is_none());
+                unknown.for_each(|role| self.note_damage(column.address(role)));
+            } else {
+                let staying = |role: &usize| inputs.new.get(column.address(*role), BLOCK).is_none();
+                let staying = (0..data.len()).filter(staying);
+                out.lost.extend(self.give_up(column, reading, staying, Cause::Write));
             }
         }
         for ParityRun { plan, columns, units } in runs {
@@ -173,6 +172,39 @@ impl Array {
             out.parity.extend(placed);
         }
         Ok(())
+    }
+
+    /// Whether a write can leave a column's unknown blocks as they are, in case an absent member
+    /// comes back with them. The new blocks must not need the parity, and if that comes out wrong,
+    /// checksums must show it.
+    fn can_await_member(&self, column: &Column, new: &Pieces, reading: &Reading) -> bool {
+        let (health, data) = (self.members.health(), &reading.solution.data);
+        let mut written =
+            (0..data.len()).filter(|&role| new.get(column.address(role), BLOCK).is_some());
+        let has_parity =
+            |role: usize| reading.raw[role].is_some() || !health.can_write(column.place(role).slot);
+        let exact = written.clone().all(|role| data[role].is_some())
+            && (data.len()..reading.raw.len()).all(has_parity);
+        self.awaits_member(column)
+            && written.all(|role| health.can_read(column.place(role).slot))
+            && (exact || self.members.record().checksums)
+    }
+}
+
+/// Folds the new blocks into the old parity. Whatever that lacks counts as zeros.
+fn modify_blindly(column: &Column, new: &Pieces, old: &Reading, mut out: [Option<&mut [u8]>; 2]) {
+    let data = &old.solution.data;
+    fn or_zeros(block: &Option<Bytes>) -> &[u8] {
+        block.as_deref().unwrap_or(zero_slice(BLOCK))
+    }
+    for (block, held) in out.iter_mut().zip(&old.raw[data.len()..]) {
+        block.iter_mut().for_each(|block| block.copy_from_slice(or_zeros(held)));
+    }
+    for (role, old) in data.iter().enumerate() {
+        if let Some(new) = new.get(column.address(role), BLOCK) {
+            let [p, q] = out.each_mut().map(Option::as_deref_mut);
+            parity::update(role, or_zeros(old), new, p, q);
+        }
     }
 }
 

@@ -6,12 +6,18 @@ use std::time::Duration;
 use futures_util::future::join_all;
 
 use crate::base::BLOCK;
+use crate::base::task::within;
 use crate::format::HEAD;
-use crate::format::superblock::{DecodeError, SLOT_OFFSETS, SLOT_ROOM, Superblock};
+use crate::format::superblock::{DecodeError, SLOT_OFFSETS, Superblock};
 use crate::member::{Member, signature};
 
 /// How long to wait for a device that is not in service, and so has no other timeout.
 pub const PATIENCE: Duration = Duration::from_secs(15);
+/// How long a start waits for a device that it cannot do without. A disk can spend minutes on a bad
+/// sector.
+pub const LONG_PATIENCE: Duration = Duration::from_secs(120);
+/// Reads of a slot before it counts as unreadable, and the pause between them.
+const ATTEMPTS: (usize, Duration) = (4, Duration::from_millis(100));
 
 /// A device that carries a superblock.
 #[derive(Clone)]
@@ -31,9 +37,10 @@ impl Device {
 /// Devices with a superblock, and the paths of the others with what is wrong with each.
 pub type Probed = (Vec<Device>, Vec<(String, DecodeError)>);
 
-pub async fn probe_all(members: &[Rc<dyn Member>]) -> Probed {
+pub async fn probe_all(members: &[Rc<dyn Member>], patience: Duration) -> Probed {
     let mut probed = Probed::default();
-    for (member, found) in members.iter().zip(join_all(members.iter().map(probe)).await) {
+    let probes = members.iter().map(|member| probe_within(member, patience));
+    for (member, found) in members.iter().zip(join_all(probes).await) {
         match found {
             Ok(device) => probed.0.push(device),
             Err(error) => probed.1.push((member.info().path.clone(), error)),
@@ -42,32 +49,58 @@ pub async fn probe_all(members: &[Rc<dyn Member>]) -> Probed {
     probed
 }
 
-pub async fn probe(member: &Rc<dyn Member>) -> Result<Device, DecodeError> {
-    let read = async |offset: u64| {
-        let length = (member.info().size.min(HEAD).saturating_sub(offset) as usize).min(SLOT_ROOM)
-            / BLOCK
-            * BLOCK;
-        let unreadable =
-            |why: &dyn std::fmt::Display| DecodeError::Damaged(format!("it cannot be read: {why}"));
-        let read = async |length| match tokio::time::timeout(PATIENCE, member.read(offset, length))
-            .await
-        {
-            Ok(result) => Ok(result.map_err(|error| unreadable(&error))),
-            Err(_) => Err(unreadable(&"no answer")),
-        };
-        match length {
-            0 => Err(DecodeError::Absent),
-            _ => match read(length).await? {
-                Ok(slot) if offset == 0 && signature::starts_as_md(&slot) => {
-                    Err(DecodeError::TakenByMd)
+/// What is wrong with a device that does not answer.
+pub fn silence() -> DecodeError {
+    DecodeError::Damaged("it cannot be read: no answer".into())
+}
+
+async fn read_slot(
+    member: &dyn Member,
+    offset: u64,
+    patience: Duration,
+) -> Result<Superblock, DecodeError> {
+    let room = member.info().size.min(HEAD).saturating_sub(offset) as usize / BLOCK * BLOCK;
+    let read = async |start: usize, end: usize| {
+        let mut attempts = 0;
+        loop {
+            attempts += 1;
+            let read = member.read(offset + start as u64, end - start);
+            match within(patience, read).await.ok_or_else(silence)? {
+                Ok(data) => return Ok(data),
+                // The other slot may be older, so this one is not given up lightly.
+                Err(_) if attempts < ATTEMPTS.0 && member.verify().is_ok() => {
+                    tokio::time::sleep(ATTEMPTS.1).await
                 }
-                Ok(slot) => Superblock::decode(&slot),
-                // Most superblocks fit one block, and the bad sector may lie past it.
-                Err(_) => Superblock::decode(&read(BLOCK).await??),
-            },
+                Err(error) => {
+                    return Err(DecodeError::Damaged(format!("it cannot be read: {error}")));
+                }
+            }
         }
     };
-    let slots = join_all(SLOT_OFFSETS.map(read)).await;
+    if room == 0 {
+        return Err(DecodeError::Absent);
+    }
+    // No more is read than it takes, so that a bad sector past the superblock costs nothing.
+    let mut slot = read(0, BLOCK).await?.to_vec();
+    let length = Superblock::claimed_length(&slot).unwrap_or(0).min(room);
+    if length > BLOCK {
+        slot.extend(read(BLOCK, length).await?);
+    } else if offset == 0 && room > BLOCK {
+        let second = within(patience, member.read(BLOCK as u64, BLOCK)).await;
+        slot.extend(second.and_then(Result::ok).unwrap_or_default());
+    }
+    match offset == 0 && signature::starts_as_md(&slot) {
+        true => Err(DecodeError::TakenByMd),
+        false => Superblock::decode(&slot),
+    }
+}
+
+pub async fn probe(member: &Rc<dyn Member>) -> Result<Device, DecodeError> {
+    probe_within(member, PATIENCE).await
+}
+
+async fn probe_within(member: &Rc<dyn Member>, patience: Duration) -> Result<Device, DecodeError> {
+    let slots = join_all(SLOT_OFFSETS.map(|offset| read_slot(&**member, offset, patience))).await;
     let errors = || slots.iter().filter_map(|slot| slot.as_ref().err());
     // In both cases the other slot may be valid, and describe data that has since changed.
     let overrules =
@@ -88,6 +121,10 @@ pub async fn probe(member: &Rc<dyn Member>) -> Result<Device, DecodeError> {
     }
 }
 
+async fn patiently<T>(work: impl Future<Output = std::io::Result<T>>) -> std::io::Result<T> {
+    within(4 * PATIENCE, work).await.unwrap_or_else(|| Err(std::io::ErrorKind::TimedOut.into()))
+}
+
 /// Names what a device holds that overwriting it would destroy.
 pub async fn occupant(member: &Rc<dyn Member>) -> Option<String> {
     match probe(member).await {
@@ -96,11 +133,12 @@ pub async fn occupant(member: &Rc<dyn Member>) -> Option<String> {
         }
         Err(DecodeError::Newer { .. }) => Some("a member of a newer stripewise's array".into()),
         Err(DecodeError::Damaged(why)) => Some(format!("what may be a stripewise member ({why})")),
-        Err(DecodeError::Absent | DecodeError::TakenByMd) => match signature::find(&**member).await
-        {
-            Ok(found) => found,
-            Err(error) => Some(format!("something that cannot be read ({error})")),
-        },
+        Err(DecodeError::Absent | DecodeError::TakenByMd) => {
+            match patiently(signature::find(&**member)).await {
+                Ok(found) => found,
+                Err(error) => Some(format!("something that cannot be read ({error})")),
+            }
+        }
     }
 }
 
@@ -111,7 +149,7 @@ pub async fn wipe(member: &dyn Member) -> Result<(), super::Error> {
         member.write(0, vec![crate::base::buffer::zeros(HEAD as usize)]).await?;
         member.flush().await
     };
-    wiped.await.or_else(|error| {
+    patiently(wiped).await.or_else(|error| {
         super::error::refuse(
             format!("cannot write to {}: {error}", member.info().path),
             "check the device, and that it has space",

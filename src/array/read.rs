@@ -8,8 +8,9 @@ use futures_util::future::join_all;
 use tokio::task::yield_now;
 
 use super::column::Column;
-use super::io::Fetched;
 use super::locks::{Lock, clip};
+use super::loss::Effort;
+use super::members::Fetched;
 use super::table::Entries;
 use super::{Array, IoError};
 use crate::base::buffer::{ZEROS_LEN, prefetch_after, zeros};
@@ -77,7 +78,7 @@ impl Array {
         ranges: &[Range<u64>],
         found: &mut Found,
     ) -> Result<(), IoError> {
-        let mut entries = self.table.entries(ranges).await?;
+        let mut entries = self.table.peek(ranges).await?;
         let mut stored = sort_out_holes(&entries, ranges, found);
         let listed = self.damaged_among(stored.runs());
         let mut suspects: Vec<u64> = listed.steps(BLOCK).collect();
@@ -98,18 +99,19 @@ impl Array {
             let fetched = self.members.fetch_with(&reads, true).await;
             self.members.alive()?;
             let arrived = |read: &Access| fetched.block(read.place()).is_some();
-            // A member that has just failed, or proved slow, means planning again.
+            // A member that has just failed, lapsed or proved slow means planning again.
             if reads.iter().all(arrived) || self.members.health_for_reads() == health {
                 break (plan, fetched);
             }
+            self.table.map.suspect(stored.runs());
         };
         self.observe(&plan);
         if plan.stripes.iter().any(|stripe| !stripe.columns.is_empty()) {
             // Without the lock the parity may be half updated, and only a checksum would show it.
             if !lock.is_held() && !self.members.record().checksums {
-                return Err(IoError::Io);
+                return Err(IoError::NoSpace);
             }
-            entries = self.table.entries(self.bands(stored.runs()).runs()).await?;
+            entries = self.table.peek(self.bands(stored.runs()).runs()).await?;
         }
 
         if stored.bytes() >= LONG_READ {
@@ -137,15 +139,15 @@ impl Array {
         found: &mut Found,
     ) -> Result<(), IoError> {
         if !lock.is_held() {
-            return Err(IoError::Io);
+            return Err(IoError::NoSpace);
         }
         let blocks: Spans = suspects.iter().map(|&address| address..address + BLOCK64).collect();
-        let entries = Rc::new(self.table.entries(self.bands(blocks.runs()).runs()).await?);
+        let entries = Rc::new(self.table.peek(self.bands(blocks.runs()).runs()).await?);
         let heal = async |address: u64| {
             let stripe = shape.geometry.stripe_at(address);
             let (role, at) = stripe.locate(address).expect("a stripe holds its own address");
             let column = Column::new(&stripe, shape.offset, at, &entries);
-            let (raw, solution) = self.read_column(&column).await?;
+            let (raw, solution) = self.read_column(&column, Effort::Brief).await?.into();
             let faults = self.faults(&column, &raw, &solution);
             let (array, lock, entries) = (self.clone(), lock.clone(), entries.clone());
             let repair = detach(async move {

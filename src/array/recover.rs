@@ -1,7 +1,7 @@
 //! Recovery after a crash. Each step can itself be cut short and done again.
 //!
 //! 1. Make the logs' surviving frames durable on every copy.
-//! 2. Repeat the unsettled batches, in order.
+//! 2. Repeat the unsettled batches in order, and then any trims that the record holds.
 //! 3. Reconcile whatever direct writes may have torn.
 //! 4. Destage the latest version of each block in the data log.
 
@@ -10,22 +10,21 @@ use std::ops::Range;
 use std::rc::Rc;
 
 use futures_util::future::join_all;
-use tokio::time::timeout;
 
-use super::disk::Disk;
+use super::assemble::Assembly;
+use super::device_copies::DeviceCopies;
 use super::error::{Error, refuse};
-use super::io::Writes;
-use super::journal_copy::JournalCopy;
-use super::members::Members;
+use super::members::{Members, Writes};
 use super::probe::{Device, PATIENCE};
 use super::replicas::Replicas;
 use super::resync::Claims;
 use super::settle::Kind;
 use super::{Array, IoError, NewBlock, Recovery};
+use crate::base::task::within;
 use crate::base::{BLOCK, BLOCK64};
 use crate::format::frame::{Batch, LogId, Logged, Record, Source};
 use crate::format::page::Entry;
-use crate::format::{ArrayRecord, LogState};
+use crate::format::{ArrayRecord, LogState, Standing};
 use crate::journal::{Reader, Ring, Scan};
 use crate::raid::Spans;
 
@@ -42,34 +41,32 @@ struct Log {
 pub(super) struct Logs {
     stripe: Log,
     data: Log,
-    /// Journals in service whose flush failed, with the error. The start must fail them.
-    pub unflushed: Vec<(Rc<Disk>, std::io::Error)>,
 }
 
 impl Logs {
     /// Reads both logs, unless the array was stopped cleanly. Nothing is written.
     pub async fn read(
         members: &Rc<Members>,
-        recalled: &[Device],
+        assembly: &Assembly,
         force: bool,
     ) -> Result<Self, Error> {
         let record = members.record().clone();
-        // Journals are flushed first, so that what a failed flush drops is gone before it is read.
-        join_all(recalled.iter().map(|it| timeout(PATIENCE, it.member.flush()))).await;
-        let serving = record.seats.iter().filter(|seat| seat.is_journal() && !record.clean);
-        let flush = async |disk: Rc<Disk>| {
-            let outcome = timeout(PATIENCE, disk.member.flush()).await;
-            Some((disk, outcome.unwrap_or_else(|late| Err(late.into())).err()?))
+        // What a failed flush drops must be gone before it is read.
+        join_all(assembly.recalled.iter().map(|it| within(PATIENCE, it.member.flush()))).await;
+        let in_sync = |device: &&Device| {
+            record.seat(device.superblock.device).is_some_and(|it| it.standing == Standing::InSync)
         };
-        let unflushed = join_all(serving.filter_map(|seat| members.disk(seat.id)).map(flush)).await;
         let read = async |medium: Rc<Replicas>, state: LogState, journaled: bool| {
             let id = LogId { array: record.uuid, epoch: state.epoch };
+            let journals = assembly.serving.iter().filter(in_sync).chain(&assembly.recalled);
             let mut reader = match journaled {
-                true => {
-                    Reader::new(Rc::new(JournalCopy::new(members, recalled, medium.clone())), id)
-                }
+                true => Reader::new(DeviceCopies::new(members, medium.clone(), journals), id),
                 false => Reader::new(medium.clone(), id),
             };
+            if !journaled {
+                let returning = assembly.returning.iter();
+                reader.fall_back_on(DeviceCopies::new(members, medium.clone(), returning));
+            }
             let mut scan = if record.clean { Scan::default() } else { reader.scan(&state).await };
             if let Some(first) =
                 scan.records.iter().position(|(_, it, _)| !is_possible(it, &record))
@@ -88,7 +85,6 @@ impl Logs {
         let logs = Self {
             stripe: read(stripe, record.stripe_log, false).await,
             data: read(data, record.data_log, record.journal_blocks.is_some()).await,
-            unflushed: unflushed.into_iter().flatten().collect(),
         };
         members.alive()?;
         if (logs.stripe.scan.garbled || logs.data.scan.garbled) && !force {
@@ -163,6 +159,14 @@ impl Array {
                 Record::Batch(_) => {}
             }
         }
+        let freed = self.members.record().extras.freed.clone();
+        let bands: Spans = freed.iter().map(|&(start, end)| start..end).collect();
+        for range in bands.runs() {
+            void(&mut latest, range.clone());
+            void(&mut claims, range.clone());
+        }
+        self.repeat(Batch { holes: freed, ..Batch::default() }, Writes::new()).await?;
+        self.discard_bands(&bands).await;
         self.resync(&claims, &mut report).await?;
         self.settle_fully().await?;
         self.new_epochs(false, |_| ()).await?;
@@ -265,7 +269,7 @@ impl Logs {
     }
 }
 
-fn void(latest: &mut BTreeMap<u64, Logged>, range: Range<u64>) {
+fn void<T>(latest: &mut BTreeMap<u64, T>, range: Range<u64>) {
     while let Some((&address, _)) = latest.range(range.clone()).next() {
         latest.remove(&address);
     }

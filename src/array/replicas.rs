@@ -7,8 +7,8 @@ use bytes::Bytes;
 use futures_util::future::join_all;
 use smallvec::SmallVec;
 
-use super::io::Writes;
 use super::members::Members;
+use super::members::{WriteOptions, Writes};
 use crate::base::{BLOCK, BLOCK64};
 use crate::format::{ArrayRecord, CHUNK, CHUNK_BLOCKS, HEAD, MAX_JOURNALS, Role};
 use crate::journal::{Copies, Gone, Medium, Pending};
@@ -41,7 +41,7 @@ impl Replicas {
         [stripe, data].map(Rc::new)
     }
 
-    fn places(&self, block: u64) -> SmallVec<[Place; 3]> {
+    pub fn places(&self, block: u64) -> SmallVec<[Place; 3]> {
         let block = self.blocks.start + block;
         let Some(placement) = &self.placement else {
             let slots = (0..MAX_JOURNALS as u8).filter_map(|index| Role::Journal(index).slot());
@@ -67,6 +67,7 @@ impl Replicas {
                 self.members
                     .read(place.plus((first * BLOCK) as u64).access((count * BLOCK) as u32))
                     .await
+                    .ok()
             })
         };
         let places = self.places(blocks.start);
@@ -79,7 +80,7 @@ impl Replicas {
 }
 
 /// Reads a run of blocks with `read(first, count)`. A bad sector costs its own block only, and
-/// a passing error nothing.
+/// a single error nothing.
 pub async fn read_blocks(
     count: usize,
     read: impl AsyncFn(usize, usize) -> Option<Bytes>,
@@ -107,7 +108,8 @@ impl Medium for Replicas {
         Box::pin(async move {
             let mut writes = Writes::with_capacity(2 * blocks.len());
             blocks.iter().for_each(|(block, data)| self.put(&mut writes, *block, data));
-            self.members.write_to(writes, |_| true, flush_follows).await.map_err(|_| Gone)?;
+            let options = WriteOptions { flush_follows, ..WriteOptions::default() };
+            self.members.write_with(writes, options).await.map_err(|_| Gone)?;
             let lost = self.placement.is_none() && self.members.record().journal_is_lost();
             if lost { Err(Gone) } else { Ok(()) }
         })

@@ -140,7 +140,12 @@ impl Array {
         let snapshot = self.table.snapshot();
         self.flush_everything().await?;
         self.table.store(&snapshot).await?;
-        self.mark_away(snapshot.regions());
+        if self.mark_away(snapshot.regions()) && unsettled.any(Kind::Direct) {
+            // Where a region is marked, only a direct write's record shows recovery that the member
+            // was still there for that write.
+            self.data_log.until_written_to(self.data_log.seal()).await;
+            self.flush_everything().await?;
+        }
         self.table.map.clear_intents(linger, |range| {
             unsettled.recent.borrow()[Kind::Direct as usize].overlaps(&range)
         });
@@ -164,19 +169,22 @@ impl Array {
     }
 
     /// Marks what a member that is away, or was when it failed to flush, has missed. Until the
-    /// marks are durable the logs still name the same places, and recovery marks them.
-    fn mark_away(&self, rewritten_pages: impl Iterator<Item = u64>) {
+    /// marks are durable the logs still name the same places, and recovery marks them. Says whether
+    /// there is such a member.
+    pub(super) fn mark_away(&self, rewritten_pages: impl Iterator<Item = u64>) -> bool {
         let behind = |seat: &crate::format::Seat| {
             seat.is_member() && (seat.is_away() || seat.standing == Standing::CatchingUp)
         };
         if !self.members.record().seats.iter().any(behind) {
-            return self.table.map.clear_away();
+            self.table.map.clear_away();
+            return false;
         }
         let retiring = self.unsettled.retiring.borrow();
         let written = retiring.iter().flat_map(RangeSet::iter).flat_map(regions_of);
         written
             .chain(rewritten_pages)
             .for_each(|region| self.table.map.set(region, mark::AWAY, true));
+        true
     }
 
     /// Makes durable every write to any device that has completed.

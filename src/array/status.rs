@@ -6,6 +6,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
+use super::loss::Cause;
 use super::{Array, JobId, JobKind, JobOutcome};
 use crate::format::{Role, Seat, Standing};
 use crate::raid::{Geometry, Layout, Level, Method, SlotSet};
@@ -24,7 +25,7 @@ pub enum MemberState {
     Active,
     Rebuilding,
     CatchingUp,
-    /// It was taken out of service while this server ran.
+    /// It is down, or was taken out of service while this server ran.
     Failed,
     /// It was absent at the start, or has been removed.
     Missing,
@@ -85,6 +86,11 @@ pub struct ArrayStatus {
     pub unrecoverable_blocks: u64,
     /// Ranges that read as errors until they are rewritten.
     pub damaged: Vec<DamagedRange>,
+    /// There may be more of them than are listed.
+    #[serde(default)]
+    pub damaged_cut_short: bool,
+    #[serde(default)]
+    pub given_up: GivenUp,
     /// What the start had to do, if the array was not stopped cleanly.
     pub recovery: Option<Recovery>,
 }
@@ -106,6 +112,19 @@ pub struct MemberStatus {
     pub read_errors: u64,
     /// Blocks that it returned with the wrong contents, and that were repaired.
     pub wrong_blocks: u64,
+    /// Blocks that refuse writes, and are kept elsewhere on it.
+    #[serde(default)]
+    pub relocated_blocks: u64,
+}
+
+/// Blocks that were declared lost, by what needed that, and pages of checksums.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct GivenUp {
+    pub by_write: u64,
+    pub by_rebuild: u64,
+    pub by_reshape: u64,
+    pub by_recovery: u64,
+    pub table_pages: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -158,6 +177,9 @@ pub(super) struct Counters {
     pub methods: [Cell<u64>; Method::PlainWrite as usize + 1],
     pub repaired_blocks: Cell<u64>,
     pub unrecoverable_blocks: Cell<u64>,
+    pub given_up: [Cell<u64>; Cause::Recovery as usize + 1],
+    /// Times that the list of damaged ranges had no room for one.
+    pub list_overflows: Cell<u64>,
     pub recovery: Cell<Option<Recovery>>,
 }
 
@@ -167,6 +189,7 @@ impl Array {
         let record = self.members.record();
         let geometry = record.shape.geometry;
         let method = |method: Method| self.counters.methods[method as usize].get();
+        let given_up = |cause: Cause| self.counters.given_up[cause as usize].get();
         let seats = |wanted: &dyn Fn(Role) -> bool| -> Vec<MemberStatus> {
             record
                 .seats
@@ -207,16 +230,16 @@ impl Array {
             size: record.size,
             allocated_bytes: self.table.map.marked_bytes(0..record.size, super::map::IN_USE),
             checksums: record.checksums,
-            read_only: self.settings.read_only,
-            tolerance: match self.alive() {
-                Ok(()) => record
+            read_only: self.read_only(),
+            tolerance: match self.members.state() {
+                State::Failed => 0,
+                _ => record
                     .geometries()
-                    .map(|it| tolerance_left(&it, record.missing()))
+                    .map(|it| tolerance_left(&it, self.members.unavailable()))
                     .min()
                     .unwrap_or(0),
-                Err(_) => 0,
             },
-            out_of_space: self.members.is_starved(),
+            out_of_space: self.is_out_of_space(),
             members: members.collect(),
             journals: seats(&|role| matches!(role, Role::Journal(_))),
             spares: seats(&|role| role == Role::Spare),
@@ -236,6 +259,14 @@ impl Array {
             repaired_table_pages: self.table.repairs.get(),
             unrecoverable_blocks: self.counters.unrecoverable_blocks.get(),
             damaged: damaged.collect(),
+            damaged_cut_short: record.extras.damage_unlisted,
+            given_up: GivenUp {
+                by_write: given_up(Cause::Write),
+                by_rebuild: given_up(Cause::Rebuild),
+                by_reshape: given_up(Cause::Reshape),
+                by_recovery: given_up(Cause::Recovery),
+                table_pages: self.table.losses.get(),
+            },
             recovery: self.counters.recovery.get(),
         }
     }
@@ -256,7 +287,9 @@ impl Array {
                 .unwrap_or(&seat.path)
                 .into(),
             state: match (seat.role, seat.standing) {
-                _ if dropout.is_some() => MemberState::Failed,
+                _ if dropout.is_some() || disk.as_ref().is_some_and(|it| it.is_down()) => {
+                    MemberState::Failed
+                }
                 (_, Standing::Away { .. }) => MemberState::Missing,
                 (Role::Spare, _) => MemberState::Spare,
                 (_, Standing::InSync) => MemberState::Active,
@@ -264,7 +297,8 @@ impl Array {
                 (_, Standing::CatchingUp) => MemberState::CatchingUp,
             },
             slow: disk.as_ref().is_some_and(|disk| disk.slow.get()),
-            backend: disk.map(|disk| disk.member.info().backend.clone()).unwrap_or_default(),
+            relocated_blocks: disk.as_ref().map_or(0, |disk| disk.relocations.count() as u64),
+            backend: disk.map(|disk| disk.info.backend.clone()).unwrap_or_default(),
             read_bytes: counts.read_bytes.get(),
             written_bytes: counts.written_bytes.get(),
             reads: counts.reads.get(),

@@ -6,12 +6,12 @@ use smallvec::SmallVec;
 
 use super::Array;
 use super::column::Column;
-use super::io::Fetched;
 use super::locks::{clip, round_out};
+use super::members::Fetched;
 use super::table::Entries;
 use crate::base::{BLOCK, BLOCK64, KIB, MIB};
 use crate::format::Shape;
-use crate::raid::{Spans, Stripe, coalesce};
+use crate::raid::{Access, Spans, Stripe, coalesce};
 
 /// About how much of the members, all told, one window covers.
 const WINDOW: u64 = 4 * MIB;
@@ -54,6 +54,29 @@ impl Window {
         })
     }
 
+    /// The accesses that read the given roles of each stripe, in the columns that are wanted.
+    pub fn reads(
+        &self,
+        entries: &Entries,
+        roles: impl Fn(&Stripe) -> SmallVec<[usize; 8]>,
+        wanted: impl Fn(&Column) -> bool,
+    ) -> Vec<Access> {
+        let (mut reads, base) = (Vec::new(), self.shape.offset);
+        for (stripe, columns) in &self.parts {
+            let mut runs = Spans::default();
+            let all = columns.clone().step_by(BLOCK);
+            all.filter(|&at| wanted(&Column::new(stripe, base, at, entries)))
+                .for_each(|at| runs.push(at..at + BLOCK64));
+            for role in roles(stripe) {
+                let read = |run: &Range<u64>| {
+                    stripe.places[role].plus(base + run.start).access((run.end - run.start) as u32)
+                };
+                reads.extend(runs.runs().iter().map(read));
+            }
+        }
+        coalesce(reads, READ_GAP)
+    }
+
     pub fn addresses(&self) -> Spans {
         let parts = self.parts.iter().flat_map(|(stripe, columns)| {
             stripe.addresses.iter().map(|address| address + columns.start..address + columns.end)
@@ -74,7 +97,7 @@ impl Array {
         windows
     }
 
-    /// Reads the given roles of each stripe, in the columns that are wanted.
+    /// Carries out [`Window::reads`].
     pub(super) async fn fetch_window(
         &self,
         window: &Window,
@@ -82,20 +105,12 @@ impl Array {
         roles: impl Fn(&Stripe) -> SmallVec<[usize; 8]>,
         wanted: impl Fn(&Column) -> bool,
     ) -> Fetched {
-        let (mut reads, base) = (Vec::new(), window.shape.offset);
-        for (stripe, columns) in &window.parts {
-            let mut runs = Spans::default();
-            let all = columns.clone().step_by(BLOCK);
-            all.filter(|&at| wanted(&Column::new(stripe, base, at, entries)))
-                .for_each(|at| runs.push(at..at + BLOCK64));
-            for role in roles(stripe) {
-                let read = |run: &Range<u64>| {
-                    stripe.places[role].plus(base + run.start).access((run.end - run.start) as u32)
-                };
-                reads.extend(runs.runs().iter().map(read));
-            }
+        let health = self.members.health();
+        let fetched = self.members.fetch(&window.reads(entries, roles, wanted)).await;
+        if self.members.health() != health {
+            self.table.map.suspect(window.addresses().runs());
         }
-        self.members.fetch(&coalesce(reads, READ_GAP)).await
+        fetched
     }
 
     /// Whether a member that is in sync gave nothing for a column.

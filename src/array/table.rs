@@ -7,15 +7,16 @@ use std::collections::{BTreeSet, VecDeque};
 use std::ops::Range;
 use std::rc::Rc;
 
-use futures_util::future::join_all;
+use futures_util::future::try_join_all;
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 use tokio::sync::Mutex;
 
-use super::disk::add;
-use super::io::Writes;
+use super::loss::{Effort, Finding};
 use super::map::{FULL, IN_USE, Map, regions_of};
 use super::members::Members;
+use super::members::Writes;
+use super::members::add;
 use super::replicas::Replicas;
 use super::{IoError, Settings};
 use crate::base::task::{Signal, detach};
@@ -29,6 +30,9 @@ pub struct Page {
     entries: [Cell<Entry>; REGION_BLOCKS as usize],
     /// It was wanted since the eviction hand last passed.
     used: Cell<bool>,
+    /// No copy gave some of its sectors. One may next time, so it is kept only while it is in use
+    /// or has changes.
+    doubtful: Cell<bool>,
 }
 
 impl Page {
@@ -36,7 +40,12 @@ impl Page {
         Rc::new(Self {
             entries: std::array::from_fn(|at| Cell::new(entry(at))),
             used: Cell::new(false),
+            doubtful: Cell::new(false),
         })
+    }
+
+    fn has(&self, entry: Entry) -> bool {
+        self.entries.iter().any(|held| held.get() == entry)
     }
 
     fn is_all(&self, entry: Entry) -> bool {
@@ -71,6 +80,15 @@ impl Snapshot {
     }
 }
 
+/// What pages are wanted for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Purpose {
+    /// Nothing is done with them that would outlast a passing fault.
+    Peek,
+    Use,
+    Change,
+}
+
 #[derive(Clone)]
 struct Store {
     area: TableArea,
@@ -98,6 +116,8 @@ pub struct Table {
     /// The simulator writes zeros over zeros, which must cost what new data would.
     prefilled: bool,
     pub repairs: Cell<u64>,
+    /// Pages that were stored with unknown entries.
+    pub losses: Cell<u64>,
 }
 
 impl Table {
@@ -123,6 +143,7 @@ impl Table {
             fallback: if settings.prefilled { zeros } else { Entry::UNKNOWN },
             prefilled: settings.prefilled,
             repairs: Cell::new(0),
+            losses: Cell::new(0),
         });
         table.add_store(area, placement);
         table
@@ -164,13 +185,38 @@ impl Table {
             .collect())
     }
 
+    /// Reads a page again, if a copy of it was unreadable or none was valid.
+    async fn reread(
+        &self,
+        mut merged: Merged,
+        page: impl Fn(&TableArea) -> u64,
+        effort: Effort,
+    ) -> Result<Merged, IoError> {
+        let finding = |merged: &Merged| match (merged.lost.contains(&true), merged.unread) {
+            (true, true) => Finding::Unreadable,
+            (true, false) if !self.prefilled => Finding::Wrong,
+            // The copy that did not answer could be newer than those that did.
+            (_, true) => Finding::Wrong,
+            _ => Finding::Whole,
+        };
+        if finding(&merged) != Finding::Whole {
+            let attempt = async || {
+                merged = self.read_pages(|area| page(area)..page(area) + 1).await?.remove(0);
+                Ok(finding(&merged))
+            };
+            effort.spend(&self.members, attempt).await?;
+        }
+        Ok(merged)
+    }
+
     /// Reads the map, and says whether all of it survived.
     pub async fn load_map(&self) -> Result<bool, IoError> {
         let (pages, mut whole) = (self.stores.borrow()[0].area.map_pages(), true);
         for first in (0..pages).step_by(1024) {
-            for (page, merged) in
-                (first..).zip(self.read_pages(|_| first..pages.min(first + 1024)).await?)
-            {
+            let read = (first..).zip(self.read_pages(|_| first..pages.min(first + 1024)).await?);
+            let read =
+                read.map(|(page, merged)| self.reread(merged, move |_| page, Effort::Utmost));
+            for (page, merged) in (first..).zip(try_join_all(read).await?) {
                 whole &= !merged.lost.contains(&true);
                 self.map.load_page(page, &merged);
             }
@@ -178,9 +224,15 @@ impl Table {
         Ok(whole)
     }
 
-    /// The entries of sorted ranges.
+    /// The entries of sorted ranges, for a client's read. Any that cannot be read just now are
+    /// unknown, to this caller alone.
+    pub async fn peek(self: &Rc<Self>, ranges: &[Range<u64>]) -> Result<Entries, IoError> {
+        self.pin(ranges, Purpose::Peek).await
+    }
+
+    /// The entries of sorted ranges. Any that are unknown have been shown to be destroyed.
     pub async fn entries(self: &Rc<Self>, ranges: &[Range<u64>]) -> Result<Entries, IoError> {
-        self.pin(ranges, false).await
+        self.pin(ranges, Purpose::Use).await
     }
 
     /// As [`Self::entries`], for use with [`Self::set`].
@@ -188,28 +240,43 @@ impl Table {
         self: &Rc<Self>,
         ranges: &[Range<u64>],
     ) -> Result<Entries, IoError> {
-        self.pin(ranges, true).await
+        self.pin(ranges, Purpose::Change).await
+    }
+
+    /// A region's page, if it is in memory and still good.
+    fn cached(&self, region: u64) -> Option<Rc<Page>> {
+        let page = self.pages.borrow().get(&region).cloned()?;
+        let unused = || Rc::strong_count(&page) == 2 && !self.dirty.borrow().contains(&region);
+        if page.doubtful.get() && unused() {
+            self.pages.borrow_mut().remove(&region);
+            self.eviction_order.borrow_mut().retain(|other| *other != region);
+            return None;
+        }
+        Some(page)
     }
 
     async fn pin(
         self: &Rc<Self>,
         ranges: &[Range<u64>],
-        to_change: bool,
+        purpose: Purpose,
     ) -> Result<Entries, IoError> {
         let mut wanted: SmallVec<[u64; 4]> = ranges.iter().flat_map(regions_of).collect();
         wanted.dedup();
-        let (mut pages, mut fresh) = (SmallVec::new(), Vec::new());
+        let (mut pages, mut fresh) = (SmallVec::new(), Vec::<(u64, Rc<Page>)>::new());
         loop {
             wanted.retain(|&mut region| {
                 let in_use = self.map.has(region, IN_USE);
-                let cached = self.pages.borrow().get(&region).cloned();
-                let page = match cached {
+                let own =
+                    fresh.iter().find(|(loaded, page)| *loaded == region && page.doubtful.get());
+                let page = match self.cached(region).or(own.map(|(_, page)| page.clone())) {
                     Some(page) => page,
                     None if self.map.has(region, FULL) => {
                         self.admit(region, Page::new(|_| Entry::UNCHECKED))
                     }
                     None if in_use => return true,
-                    None if to_change => self.admit(region, Page::new(|_| Entry::HOLE)),
+                    None if purpose == Purpose::Change => {
+                        self.admit(region, Page::new(|_| Entry::HOLE))
+                    }
                     None => return false,
                 };
                 page.used.set(true);
@@ -226,19 +293,28 @@ impl Table {
             self.loading.borrow_mut().extend(unasked.iter().map(|&region| (region, true)));
             match unasked.is_empty() {
                 true => self.loaded.next().await,
-                false => fresh = detach(self.clone().load(unasked)).await?,
+                false => fresh = detach(self.clone().load(unasked, purpose)).await?,
             }
         }
     }
 
-    /// Reads pages into the cache. They stay there while the result lives.
-    async fn load(self: Rc<Self>, regions: Vec<u64>) -> Result<Vec<Rc<Page>>, IoError> {
-        let runs = regions.chunk_by(|one, next| one + 1 == *next);
-        let read = |run: &[u64]| {
-            let (first, count) = (run[0], run.len() as u64);
-            self.read_pages(move |area| area.page_of(first)..area.page_of(first + count))
+    /// Reads pages into the cache. They stay there while the result lives. One that lacks sectors
+    /// goes there only if every effort was made to read them.
+    async fn load(
+        self: Rc<Self>,
+        regions: Vec<u64>,
+        purpose: Purpose,
+    ) -> Result<Vec<(u64, Rc<Page>)>, IoError> {
+        let effort = if purpose == Purpose::Peek { Effort::Brief } else { Effort::Utmost };
+        let health = self.members.health();
+        let read = async |run: &[u64]| {
+            let (first, end) = (run[0], run[0] + run.len() as u64);
+            let read = self.read_pages(|area| area.page_of(first)..area.page_of(end)).await?;
+            let reread =
+                |(region, merged)| self.reread(merged, move |area| area.page_of(region), effort);
+            try_join_all((first..).zip(read).map(reread)).await
         };
-        let read: Result<Vec<_>, _> = join_all(runs.map(read)).await.into_iter().collect();
+        let read = try_join_all(regions.chunk_by(|one, next| one + 1 == *next).map(read)).await;
         let wanted: Vec<_> =
             regions.iter().map(|region| self.loading.borrow_mut().remove(region)).collect();
         self.loaded.notify();
@@ -250,12 +326,18 @@ impl Table {
                     merged.payload[4 * at + byte]
                 }))),
             };
-            let page = self.admit(region, Page::new(entry));
-            // A sector that no copy gave is left alone: it may be readable next time.
-            if merged.needs_repair && !merged.lost.contains(&true) {
+            let (page, lost) = (Page::new(entry), merged.lost.contains(&true));
+            page.doubtful.set(lost && !self.prefilled);
+            if !page.doubtful.get() || effort == Effort::Utmost {
+                self.admit(region, page.clone());
+            }
+            if merged.needs_repair && !lost {
                 self.repair(region);
             }
-            page
+            if self.members.health() != health {
+                self.map.set(region, mark::AWAY, true);
+            }
+            (region, page)
         };
         Ok(loaded.filter(|(_, wanted)| *wanted == Some(true)).map(admit).collect())
     }
@@ -335,8 +417,8 @@ impl Table {
 
     /// Looks at the members' copies of these pages, and has the damaged ones written again.
     pub async fn verify(&self, entries: &Entries) -> Result<(), IoError> {
-        // Rewriting a page with unknown entries would destroy copies that may be readable again.
-        let known = |page: &Page| !page.entries.iter().any(|entry| entry.get() == Entry::UNKNOWN);
+        // Rewriting a page that lacks sectors would destroy copies that may be readable again.
+        let known = |page: &Page| !page.doubtful.get();
         for &(region, _) in entries
             .0
             .iter()
@@ -360,6 +442,7 @@ impl Table {
     pub fn snapshot(&self) -> Snapshot {
         let take = |region: u64| {
             let page = self.pages.borrow()[&region].clone();
+            add(&self.losses, (page.doubtful.take() && page.has(Entry::UNKNOWN)).into());
             let bytes =
                 || page.entries.iter().flat_map(|entry| entry.get().0.to_le_bytes()).collect();
             let payload = self.map.has(region, IN_USE).then(bytes);

@@ -1,6 +1,13 @@
 //! Waiting and spawning, for tasks that share one thread.
 
+use std::cell::Cell;
+use std::rc::Rc;
+use std::time::Duration;
+
 use tokio::sync::Notify;
+
+/// How often waiting operations look at the clock. One shared timer costs far less than one each.
+pub const TICK: Duration = Duration::from_millis(250);
 
 /// Wakes tasks that wait for shared state to change. Nothing runs between a waiter's check and
 /// its wait, so no change can be missed.
@@ -22,6 +29,65 @@ impl Signal {
             self.next().await;
         }
     }
+
+    /// Waits for `work`, unless `check` fails first.
+    pub async fn unless<T, E>(
+        &self,
+        check: impl Fn() -> Result<(), E>,
+        work: impl Future<Output = Result<T, E>>,
+    ) -> Result<T, E> {
+        let failure = async {
+            loop {
+                check()?;
+                self.next().await;
+            }
+        };
+        tokio::select! {
+            biased;
+            result = work => result,
+            error = failure => error,
+        }
+    }
+}
+
+/// Ticks while anybody waits, and not otherwise, so that an idle server sleeps. Counting ticks,
+/// not seconds, keeps a pause of the whole process from being blamed on a device.
+#[derive(Default)]
+pub struct Ticker {
+    running: Cell<bool>,
+    wanted: Cell<bool>,
+    tick: Signal,
+}
+
+impl Ticker {
+    pub async fn next(self: &Rc<Self>) {
+        self.wanted.set(true);
+        if !self.running.replace(true) {
+            let ticker = self.clone();
+            tokio::task::spawn_local(async move {
+                while ticker.wanted.get() {
+                    tokio::time::sleep(TICK).await;
+                    ticker.wanted.set(false);
+                    ticker.tick.notify();
+                    // Whoever still waits has said so by the time that this returns.
+                    tokio::time::sleep(Duration::from_millis(1)).await;
+                }
+                ticker.running.set(false);
+            });
+        }
+        self.tick.next().await;
+    }
+}
+
+/// Waits for `work` until the process has run for `limit`, however long it is paused meanwhile.
+pub async fn within<T>(limit: Duration, work: impl Future<Output = T>) -> Option<T> {
+    let mut work = std::pin::pin!(work);
+    for _ in 0..limit.div_duration_f64(TICK).ceil() as u64 {
+        if let Ok(output) = tokio::time::timeout(TICK, &mut work).await {
+            return Some(output);
+        }
+    }
+    None
 }
 
 /// Runs work that must not stop halfway: it goes on even if the returned future is dropped.

@@ -243,11 +243,9 @@ impl Volume {
         self.counters.ahead.add(fetch.length());
         let array = self.array.clone();
         tokio::task::spawn_local(async move {
-            let lock = array.lock_for_reading(from_ref(&fetch.range)).await;
-            let pieces = if lock.is_held() {
-                array.read(&lock, from_ref(&fetch.range)).await.ok()
-            } else {
-                None
+            let pieces = match array.lock_for_reading(from_ref(&fetch.range)).await {
+                Ok(lock) if lock.is_held() => array.read(&lock, from_ref(&fetch.range)).await.ok(),
+                _ => None,
             };
             fetch.result.get_or_init(|| pieces);
             fetch.arrived.notify();

@@ -125,7 +125,7 @@ impl Volume {
         let blocks = held.iter().map(|(block, _)| block.clone()).collect();
         let cached = |address| self.clean.borrow().peek(address);
         if !held.is_empty() && self.array.destage(&lock, blocks, &cached).await.is_err() {
-            // The array has failed. The blocks are in the log for its next start.
+            // The array is closed. The blocks are in the log for its next start.
             held.clear();
         }
         self.dirty.borrow_mut().finish(taken, &held, started);

@@ -11,6 +11,7 @@ mod destage;
 mod dirty;
 mod gather;
 mod read;
+mod service;
 mod settings;
 mod status;
 mod write;
@@ -23,6 +24,7 @@ use std::rc::Rc;
 use tokio::sync::Mutex;
 
 pub use read::Extent;
+pub use service::{Opener, Service};
 pub use settings::{CacheMode, CacheSettings, LargeWrites, SyncMode};
 pub use status::{CacheStatus, VolumeStatus};
 pub use zero::ZeroOptions;
@@ -79,6 +81,13 @@ impl Volume {
         volume
     }
 
+    /// A volume like this one, which has been closed, on another run of its array.
+    fn succeeded_by(&self, array: Rc<Array>) -> Rc<Self> {
+        // Requests that waited may hold on to this one for a while yet.
+        self.clean.replace(clean::Clean::new(1));
+        Self::new(array, self.settings.get())
+    }
+
     pub fn array(&self) -> &Rc<Array> {
         &self.array
     }
@@ -103,6 +112,7 @@ impl Volume {
 
     /// Destages every write acknowledged so far, and makes it durable in place.
     pub async fn drain(&self) -> Result<(), IoError> {
+        self.array.can_write()?;
         self.array.unless_stuck(self.array.drain_and_settle()).await
     }
 
@@ -122,7 +132,7 @@ impl Volume {
             .checked_add(length)
             .filter(|&end| end <= self.size())
             .ok_or(IoError::OutOfRange)?;
-        if writes { self.array.can_write() } else { self.array.alive() }?;
+        if writes { self.array.can_write() } else { self.array.can_read() }?;
         self.array.note_client_request();
         Ok(offset..end)
     }

@@ -5,6 +5,7 @@ use std::rc::Rc;
 
 use bytes::Bytes;
 
+use super::ahead::Prefetch;
 use super::{Raised, Volume};
 use crate::array::{IoError, round_out};
 use crate::base::buffer::Buffer;
@@ -82,7 +83,22 @@ impl Volume {
                 }
             }
         }
-        let _reading = Raised::by(&self.member_reads, usize::from(!wanted.is_empty()));
+        if !wanted.is_empty() {
+            let _reading = Raised::by(&self.member_reads, 1);
+            let fetch = self.fetch(&mut wanted, prefetched, keep, &mut found);
+            self.array.unless_suspended(fetch).await?;
+        }
+        Ok((found.into_iter().collect(), wanted.bytes()))
+    }
+
+    /// Gets blocks from read-ahead, and then from the array. `wanted` is left with the latter.
+    async fn fetch(
+        self: &Rc<Self>,
+        wanted: &mut Spans,
+        prefetched: impl IntoIterator<Item = Rc<Prefetch>>,
+        keep: bool,
+        found: &mut Vec<(u64, Bytes)>,
+    ) -> Result<(), IoError> {
         for prefetch in prefetched {
             // If it failed, the client's own read finds out whether the fault lies in its part.
             let Some(pieces) = prefetch.result().await else { continue };
@@ -94,10 +110,10 @@ impl Volume {
                 }
                 found.push(piece);
             }
-            wanted = wanted.without(&served);
+            *wanted = wanted.without(&served);
         }
         if !wanted.is_empty() {
-            let lock = self.array.lock_for_reading(wanted.runs()).await;
+            let lock = self.array.lock_for_reading(wanted.runs()).await?;
             for piece in self.array.read(&lock, wanted.runs()).await? {
                 if keep && lock.is_held() {
                     self.keep(&piece);
@@ -105,7 +121,7 @@ impl Volume {
                 found.push(piece);
             }
         }
-        Ok((found.into_iter().collect(), wanted.bytes()))
+        Ok(())
     }
 
     /// Caches what the members hold right now.
@@ -129,7 +145,8 @@ impl Volume {
             .borrow()
             .within(blocks.clone())
             .for_each(|block| dirty.push(block.address..block.address + BLOCK64));
-        let (written, reached) = self.array.written_blocks(blocks).await?;
+        let (written, reached) =
+            self.array.unless_suspended(self.array.written_blocks(blocks)).await?;
         Ok((written.union(&dirty), reached))
     }
 

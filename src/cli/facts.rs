@@ -67,7 +67,7 @@ pub fn notices(report: &ArrayReport) -> Vec<Fact> {
     let mut say = |label, style, text: String| facts.push(Fact { label, style, text });
     match (array.state, array.tolerance) {
         (State::Failed, _) => {
-            say("risk", BAD, "all I/O fails: bring members back, and restart the server".into())
+            say("risk", BAD, "too few members answer: I/O waits or fails until they do".into())
         }
         (State::Degraded, 0) => say("risk", WARN, "one more lost member may stop the array".into()),
         (State::Degraded, left) => {
@@ -79,11 +79,7 @@ pub fn notices(report: &ArrayReport) -> Vec<Fact> {
         say("to do", WARN, next.into());
     }
     if array.out_of_space {
-        say(
-            "space",
-            BAD,
-            "the filesystem under a member is full: writes fail until it has room".into(),
-        );
+        say("space", BAD, "the filesystem under a member is full: free some space, or trim".into());
     }
     if !array.damaged.is_empty() {
         let ranges = array.damaged.iter().take(RANGES_SHOWN);
@@ -92,6 +88,13 @@ pub fn notices(report: &ArrayReport) -> Vec<Fact> {
         ranges.extend((array.damaged.len() > RANGES_SHOWN).then(|| "and more (see --json)".into()));
         let size = format_size(report.damaged_bytes());
         say("damaged", BAD, format!("{size} unreadable until rewritten: {}", ranges.join(", ")));
+    }
+    if array.damaged_cut_short {
+        say("damaged", BAD, "the list is cut short: a scrub counts all, and makes it anew".into());
+    }
+    for device in report.devices().filter(|device| device.relocated_blocks > 0) {
+        let blocks = progress::blocks(device.relocated_blocks);
+        say("ailing", WARN, format!("{} refused to write {blocks}: replace it", device.path));
     }
     if array.repaired_blocks > 0 {
         say(

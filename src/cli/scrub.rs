@@ -1,6 +1,6 @@
 //! `stripewise scrub`.
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 
 use super::args::ServerArgs;
@@ -25,6 +25,14 @@ pub struct Args {
     #[arg(long, conflicts_with = "check_only")]
     zero_holes: bool,
 
+    /// Take blocks that are beyond repair as the members hold them, right or wrong
+    #[arg(long, conflicts_with_all = ["check_only", "all"])]
+    accept_damaged: bool,
+
+    /// Go ahead with --accept-damaged, despite its risk
+    #[arg(long, requires = "accept_damaged")]
+    force: bool,
+
     /// Scrub each of the server's arrays; with --wait, one after another
     #[arg(long, conflicts_with = "array")]
     all: bool,
@@ -42,6 +50,13 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<()> {
+    ensure!(
+        args.force || !args.accept_damaged,
+        "--accept-damaged gives new checksums to whatever the members hold where the array now \
+         gives errors. That may be the data, an older version of it, or garbage, and nothing will \
+         show which afterwards\n  help: bring back every member, run a plain scrub, and note the \
+         damaged ranges from `stripewise status --json`; then pass --force, and check the files there"
+    );
     let client = args.server.client()?;
     let arrays = if args.all { client.status()?.arrays } else { vec![client.array_status()?] };
     let (mut results, mut failed) = (Vec::new(), false);
@@ -69,7 +84,8 @@ fn scrub(
     args: &Args,
     results: &mut Vec<Value>,
 ) -> Result<()> {
-    let job = client.call(Request::Scrub { check_only, zero_holes: args.zero_holes })?;
+    let (zero_holes, accept_damaged) = (args.zero_holes, args.accept_damaged);
+    let job = client.call(Request::Scrub { check_only, zero_holes, accept_damaged })?;
     if !args.wait {
         results.push(json!({ "array": name, "job": job }));
         let started = format!("Scrubbing {name}. {}", progress::HOW_TO_WAIT);

@@ -13,8 +13,9 @@ use super::advisor::Stopwatches;
 use super::alerts::Alert;
 use super::engine::Engine;
 use super::status::{ArrayReport, Health};
-use crate::array::{self, Array, MemberState, MemberStatus};
+use crate::array::{self, MemberState, MemberStatus};
 use crate::base::units::{format_duration, format_size};
+use crate::cache::{Opener, Service};
 use crate::config::{ArrayConfig, DEFAULT_NAME};
 use crate::member::{self, Member, OpenError, OpenOptions};
 
@@ -58,7 +59,7 @@ pub async fn assemble(
     config: &ArrayConfig,
     stopwatches: &Stopwatches,
     stop: &Stop,
-) -> Result<(Rc<Array>, Vec<String>)> {
+) -> Result<(Rc<Service>, Vec<String>)> {
     let deadline = Instant::now() + config.wait_for_members;
     let mut found = Found { members: Vec::new(), absent: Vec::new(), stopwatches };
     found.look_for(config.devices().cloned().collect(), config).await?;
@@ -103,7 +104,18 @@ pub async fn assemble(
             }
         }
     }
-    Ok((Array::open(members, config.settings.clone()).await?, left_out))
+    let opener = opener(config, stopwatches);
+    Ok((Service::open(members, opener, config.settings.clone(), config.cache).await?, left_out))
+}
+
+fn opener(config: &ArrayConfig, stopwatches: &Stopwatches) -> Opener {
+    let context = Rc::new((config.clone(), stopwatches.clone()));
+    Rc::new(move |path| {
+        let context = context.clone();
+        Box::pin(
+            async move { open_members(&[path], &context.0, &context.1).await.ok()?.pop()?.ok() },
+        )
+    })
 }
 
 struct Found<'a> {

@@ -10,7 +10,7 @@ use super::Stop;
 use super::engine::Engine;
 use super::latency::{Latency, Requests};
 use crate::array::IoError;
-use crate::cache::{Volume, ZeroOptions};
+use crate::cache::{Service, Volume, ZeroOptions};
 use crate::nbd::{Device, DeviceError, Extent, Zeroing};
 
 pub(super) struct ArrayDevice {
@@ -25,15 +25,23 @@ impl ArrayDevice {
         Self { engine, patience, stop }
     }
 
-    /// Runs one request, and records how long it took and how it ended.
     async fn run<T>(
         &self,
         kind: fn(&mut Requests) -> &mut Latency,
         request: impl AsyncFn(&Rc<Volume>) -> Result<T, IoError>,
     ) -> Result<T, DeviceError> {
+        self.timed(kind, async |service, patience| service.request(patience, request).await).await
+    }
+
+    /// Runs one request, and records how long it took and how it ended.
+    async fn timed<T>(
+        &self,
+        kind: fn(&mut Requests) -> &mut Latency,
+        request: impl AsyncFnOnce(&Rc<Service>, Duration) -> Result<T, IoError>,
+    ) -> Result<T, DeviceError> {
         let start = Instant::now();
         let patience = self.patience.max(self.engine.config.borrow().outage_wait);
-        let outcome = request(&self.engine.volume).await;
+        let outcome = request(&self.engine.service, patience).await;
         let outcome = outcome.map_err(|error| self.verdict(error, patience));
         let mut requests = self.engine.requests.borrow_mut();
         kind(&mut requests).record(start.elapsed());
@@ -46,10 +54,12 @@ impl ArrayDevice {
     fn verdict(&self, error: IoError, patience: Duration) -> DeviceError {
         match error {
             // The stop has cut its wait short. Left unanswered, it goes to the next server.
-            IoError::Io | IoError::NoSpace if !patience.is_zero() && self.stop.is_raised() => {
+            IoError::Suspended | IoError::NoSpace
+                if !patience.is_zero() && self.stop.is_raised() =>
+            {
                 DeviceError::Stopped
             }
-            IoError::Io => DeviceError::Io,
+            IoError::Io | IoError::Suspended => DeviceError::Io,
             IoError::NoSpace => DeviceError::NoSpace,
             IoError::ReadOnly => DeviceError::ReadOnly,
             IoError::OutOfRange => DeviceError::Invalid,
@@ -60,7 +70,9 @@ impl ArrayDevice {
 impl Device for ArrayDevice {
     async fn read(&self, offset: u64, len: usize) -> Result<Vec<Bytes>, DeviceError> {
         let _recording = self.engine.watcher.record(false, offset, len);
-        self.run(|all| &mut all.read, async |volume| volume.read(offset, len).await).await
+        let read = self.run(|all| &mut all.read, async |volume| volume.read(offset, len).await);
+        // A read may be held up by a write that has no space, but needs none itself.
+        read.await.map_err(|it| if it == DeviceError::NoSpace { DeviceError::Io } else { it })
     }
 
     async fn write(&self, offset: u64, data: Bytes, fua: bool) -> Result<(), DeviceError> {
@@ -75,15 +87,20 @@ impl Device for ArrayDevice {
 
     async fn zero(&self, offset: u64, len: u64, how: Zeroing) -> Result<(), DeviceError> {
         let Zeroing { may_trim, fast, fua } = how;
-        if fast && !self.engine.volume.zero_is_fast(offset, len, may_trim) {
+        if fast && !self.engine.service.volume().zero_is_fast(offset, len, may_trim) {
             return Err(DeviceError::NotSupported);
         }
         let options = ZeroOptions { may_trim, fua };
-        self.run(|all| &mut all.other, async |volume| volume.zero(offset, len, options).await).await
+        let zero = async |service: &Rc<Service>, patience| {
+            service.zero(patience, offset, len, options).await
+        };
+        self.timed(|all| &mut all.other, zero).await
     }
 
     async fn trim(&self, offset: u64, len: u64, fua: bool) -> Result<(), DeviceError> {
-        self.zero(offset, len, Zeroing { may_trim: true, fast: false, fua }).await
+        let trim =
+            async |service: &Rc<Service>, patience| service.trim(patience, offset, len, fua).await;
+        self.timed(|all| &mut all.other, trim).await
     }
 
     async fn prefetch(&self, offset: u64, len: u64) -> Result<(), DeviceError> {

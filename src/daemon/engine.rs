@@ -14,7 +14,7 @@ use super::alerts::{Alert, Alerts};
 use super::latency::Requests;
 use super::{Stop, assemble, rejoin};
 use crate::array::Array;
-use crate::cache::Volume;
+use crate::cache::Service;
 use crate::config::{ArrayConfig, Rate};
 use crate::member;
 use crate::nbd::Export;
@@ -23,7 +23,7 @@ use crate::nbd::Export;
 pub struct Engine {
     /// The export's name.
     pub name: String,
-    pub volume: Rc<Volume>,
+    pub service: Rc<Service>,
     pub config: RefCell<ArrayConfig>,
     /// The cap on jobs that is in force, by the config or by command.
     pub job_rate: Cell<Rate>,
@@ -37,8 +37,8 @@ pub struct Engine {
 }
 
 impl Engine {
-    pub fn array(&self) -> &Rc<Array> {
-        self.volume.array()
+    pub fn array(&self) -> Rc<Array> {
+        self.service.array()
     }
 
     pub(super) fn limit_jobs(&self, rate: Rate) {
@@ -52,7 +52,7 @@ impl Engine {
         self.export.send_replace(Export {
             name: self.name.clone(),
             description: array.uuid().to_string(),
-            size: self.volume.size(),
+            size: self.service.volume().size(),
             read_only: array.read_only(),
             rotational: array.rotational(),
         });
@@ -62,7 +62,7 @@ impl Engine {
     pub(super) async fn reconfigure(&self, newer: ArrayConfig) {
         let older = self.config.replace(newer.clone());
         self.watcher.reconfigure(newer.advisor);
-        self.volume.reconfigure(newer.cache);
+        self.service.volume().reconfigure(newer.cache);
         // A limit that was set by command stays until the file's own changes.
         if newer.settings.job_rate != older.settings.job_rate {
             self.limit_jobs(newer.settings.job_rate);
@@ -158,12 +158,17 @@ async fn take_work(engine: Rc<Engine>, mut inbox: mpsc::UnboundedReceiver<Work>)
 
 async fn open(config: ArrayConfig, alerts: Alerts, stop: Stop) -> Result<Rc<Engine>> {
     let stopwatches = Stopwatches::default();
-    let (array, left_out) = assemble::assemble(&config, &stopwatches, &stop).await?;
-    let mut events = array.events();
+    let (service, left_out) = assemble::assemble(&config, &stopwatches, &stop).await?;
+    let (array, mut events) = (service.array(), service.events());
+    let (stopped, waiting) = (stop.raised(), service.clone());
+    spawn_local(async move {
+        stopped.await;
+        waiting.stop_waiting();
+    });
     let watcher = Watcher::resume(&array, stopwatches, config.advisor).await;
     let engine = Rc::new(Engine {
         name: config.name.clone().unwrap_or_else(|| array.name().to_string()),
-        volume: Volume::new(array, config.cache),
+        service,
         config: RefCell::new(config.clone()),
         job_rate: config.settings.job_rate.into(),
         requests: RefCell::default(),

@@ -47,9 +47,11 @@ impl Drop for NewFiles {
 
 impl Engine {
     pub(super) async fn manage(&self, request: Request, replies: &Replies) -> Result<()> {
-        let array = self.array();
+        let array = self.service.settled().await.array().clone();
         match request {
-            Request::Drain => self.volume.drain().await.context("cannot drain the cache")?,
+            Request::Drain => {
+                self.service.volume().drain().await.context("cannot drain the cache")?
+            }
             Request::Observe { forget } => return replies.send(self.observe(forget).await?).await,
             Request::Fail { member } => {
                 let (name, path) = self.identify(member);
@@ -69,15 +71,14 @@ impl Engine {
                 self.take_in(&[new.member], new.member_size, replace).await?;
                 return replies.send((path, self.rebuild_job())).await;
             }
-            Request::Scrub { check_only, zero_holes } => {
-                return replies
-                    .send(array.scrub(ScrubOptions { check_only, zero_holes }).await?)
-                    .await;
+            Request::Scrub { check_only, zero_holes, accept_damaged } => {
+                let options = ScrubOptions { check_only, zero_holes, accept_damaged };
+                return replies.send(array.scrub(options).await?).await;
             }
             Request::Reshape(change) => return replies.send(self.reshape(change).await?).await,
             Request::Pause => array.pause_job().await?,
             Request::Resume => array.resume_job().await?,
-            Request::Cancel => array.cancel_job().await?,
+            Request::Cancel => self.service.cancel_job().await?,
             Request::Limit { bytes_per_second } => self.limit_jobs(bytes_per_second),
             Request::Wait { job } => return self.report_progress(job, replies).await,
             Request::FollowPlans => return self.report_plans(replies).await,
@@ -197,15 +198,10 @@ impl Engine {
     }
 
     async fn report_progress(&self, job: Option<JobId>, replies: &Replies) -> Result<()> {
-        let array = self.array();
-        let mut end = pin!(async {
-            match job {
-                Some(id) => Some(array.wait_job(id).await),
-                None => array.wait_jobs().await,
-            }
-        });
+        let mut end = pin!(self.service.wait_job(job));
         let progress = async {
             loop {
+                let array = self.array();
                 if let Some(running) = array.status().job {
                     ensure!(!array.read_only(), "no job runs while the array is served read-only");
                     replies.send(Progress::Running(running)).await?;

@@ -104,6 +104,7 @@ const OF_MEMBERS: &[Metric<MemberStatus>] = &[
     ("member_flushes_total", "Its flushes.", |it| it.flushes),
     ("member_read_errors_total", "Reads that it failed.", |it| it.read_errors),
     ("member_wrong_blocks_total", "Blocks that it returned with wrong contents.", |it| it.wrong_blocks),
+    ("member_relocated_blocks", "Blocks that refuse writes, and are kept elsewhere on it.", |it| it.relocated_blocks),
 ];
 
 #[rustfmt::skip]

@@ -157,7 +157,7 @@ impl Server {
         let closed = join_all(engines.iter().map(async |engine| {
             let name = engine.export().name;
             engine.call(async |engine| engine.save_profile().await).await?;
-            engine.call(async |engine| engine.volume.close().await).await?.with_context(|| {
+            engine.call(async |engine| engine.service.close().await).await?.with_context(|| {
                 format!(
                     "array {name} was not stopped cleanly\n  help: its log is kept, and the next \
                      start replays it"

@@ -66,7 +66,7 @@ impl ServerStatus {
 
 impl ArrayReport {
     pub(super) fn of(engine: &Engine, connections: usize) -> Self {
-        let mut volume = engine.volume.status();
+        let mut volume = engine.service.volume().status();
         volume.array.name.clone_from(&engine.name);
         let mut report = Self {
             volume,
@@ -118,9 +118,14 @@ impl ArrayReport {
 
     pub fn health(&self) -> Health {
         let array = self.array();
-        if array.state == State::Failed || array.out_of_space || !array.damaged.is_empty() {
+        let damaged = !array.damaged.is_empty() || array.damaged_cut_short;
+        let ailing = |device: &MemberStatus| device.relocated_blocks > 0;
+        if array.state == State::Failed || array.out_of_space || damaged {
             Health::Critical
-        } else if array.state == State::Degraded || array.journals.iter().any(is_away) {
+        } else if array.state == State::Degraded
+            || array.journals.iter().any(is_away)
+            || self.devices().any(ailing)
+        {
             Health::Warning
         } else {
             Health::Ok
@@ -138,9 +143,12 @@ impl ArrayReport {
             ));
         }
         parts.extend(array.out_of_space.then(|| "out of space under a member".into()));
-        if !array.damaged.is_empty() {
-            parts.push(format!("with {} beyond repair", format_size(self.damaged_bytes())));
+        if !array.damaged.is_empty() || array.damaged_cut_short {
+            let more = if array.damaged_cut_short { " or more" } else { "" };
+            parts.push(format!("with {}{more} beyond repair", format_size(self.damaged_bytes())));
         }
+        let ailing = self.devices().filter(|device| device.relocated_blocks > 0);
+        parts.extend(ailing.map(|device| format!("with bad sectors on {}", device.path)));
         parts.extend(
             array
                 .job

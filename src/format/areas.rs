@@ -12,11 +12,16 @@ use super::page::{REGION, REGION_BLOCKS, REGIONS_PER_MAP_PAGE};
 use crate::base::{BLOCK64, GIB, KIB, MIB};
 use crate::raid::{Geometry, Spread};
 
-/// The start of every member and journal device, kept for the superblocks and the note.
+/// The start of every member and journal device, kept for the superblocks and what follows.
 pub const HEAD: u64 = MIB;
 /// Where the note lies: a blob that no data depends on.
 pub const NOTE_OFFSET: u64 = 512 * KIB;
 pub const NOTE_ROOM: u64 = 64 * KIB;
+/// Blocks of the head that stand in for ones that refuse writes.
+pub const RELOCATION_OFFSET: u64 = NOTE_OFFSET + NOTE_ROOM;
+pub const MAX_RELOCATED: usize = ((SCRATCH_OFFSET - RELOCATION_OFFSET) / BLOCK64) as usize;
+/// A block that holds nothing, for finding out whether a device takes writes.
+pub const SCRATCH_OFFSET: u64 = HEAD - BLOCK64;
 /// Logs and tables are dealt out to the members in chunks of this size.
 pub const CHUNK: u64 = 256 * KIB;
 pub const CHUNK_BLOCKS: u64 = CHUNK / BLOCK64;

@@ -11,9 +11,12 @@ pub mod superblock;
 #[cfg(test)]
 mod tests;
 
-pub use areas::{Areas, CHUNK, CHUNK_BLOCKS, HEAD, NOTE_OFFSET, NOTE_ROOM, TableArea};
+pub use areas::{
+    Areas, CHUNK, CHUNK_BLOCKS, HEAD, MAX_RELOCATED, NOTE_OFFSET, NOTE_ROOM, RELOCATION_OFFSET,
+    SCRATCH_OFFSET, TableArea,
+};
 pub use record::{
-    ArrayRecord, Extent, Job, LogState, MAX_DAMAGED, MAX_NAME, Pass, Reshape, Scrub, ScrubCounts,
-    Shape,
+    ArrayRecord, Extent, Extras, Job, LogState, MAX_DAMAGED, MAX_FREED, MAX_NAME, Pass, Reshape,
+    Scrub, ScrubCounts, Shape,
 };
 pub use roster::{Departed, MAX_JOURNALS, MAX_SPARES, Role, Seat, Standing};

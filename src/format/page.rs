@@ -57,7 +57,9 @@ pub mod mark {
     pub const INTENT: u8 = 2;
     /// It changed while a member was away.
     pub const AWAY: u8 = 4;
-    pub const ALL: u8 = ALLOCATED | INTENT | AWAY;
+    /// A block of it, or of a band that reaches into it, could not be recovered.
+    pub const DAMAGED: u8 = 8;
+    pub const ALL: u8 = ALLOCATED | INTENT | AWAY | DAMAGED;
 }
 
 /// Orders the writes of a page: the superblock's generation, then a count.
@@ -77,6 +79,8 @@ pub struct Merged {
     pub lost: [bool; SECTORS],
     /// Whether some copy is unreadable, damaged or out of date.
     pub needs_repair: bool,
+    /// Whether some copy could not be read.
+    pub unread: bool,
 }
 
 impl PageId {
@@ -117,8 +121,12 @@ impl PageId {
 
     /// Takes the newest valid copy of each sector. A copy is `None` if it could not be read.
     pub fn merge(self, copies: &[Option<Bytes>]) -> Merged {
-        let mut merged =
-            Merged { payload: vec![0; PAYLOAD], lost: [false; SECTORS], needs_repair: false };
+        let mut merged = Merged {
+            payload: vec![0; PAYLOAD],
+            lost: [false; SECTORS],
+            needs_repair: false,
+            unread: copies.iter().any(Option::is_none),
+        };
         for (index, out) in merged.payload.chunks_exact_mut(SECTOR_PAYLOAD).enumerate() {
             let sectors = copies.iter().flatten().map(|copy| &copy[index * SECTOR..][..SECTOR]);
             let valid: smallvec::SmallVec<[_; 4]> = sectors

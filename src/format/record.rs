@@ -13,6 +13,7 @@ use crate::raid::{Geometry, Slot, SlotSet};
 
 pub const MAX_NAME: usize = 255;
 pub const MAX_DAMAGED: usize = 128;
+pub const MAX_FREED: usize = 1024;
 const MAX_DEPARTED: usize = 128;
 /// No honest counter or address gets this far, and sums of smaller ones cannot overflow.
 const HUGE: u64 = 1 << 60;
@@ -50,6 +51,20 @@ pub struct ArrayRecord {
     pub rebuild: Option<Job>,
     pub reshape: Option<Reshape>,
     pub scrub: Option<Scrub>,
+    #[borsh(skip)]
+    pub extras: Extras,
+}
+
+/// What features add to the record. The superblock keeps each after the record, if it is in use.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Extras {
+    /// Whole bands, as (start, end), that were trimmed when the logs had no space to say so. They
+    /// are later than all that the logs hold.
+    pub freed: Vec<(u64, u64)>,
+    /// More is damaged than the record lists.
+    pub damage_unlisted: bool,
+    /// The devices that a rebuild has filled past its own cursor, and how far.
+    pub cursors: Vec<(Uuid, u64)>,
 }
 
 /// A geometry at an offset on the members.
@@ -218,6 +233,22 @@ impl ArrayRecord {
         }
     }
 
+    /// Each device that a rebuild is filling, and the address that it is durably filled up to.
+    pub fn fills(&self) -> Vec<(Uuid, u64)> {
+        let least = self.rebuild.map_or(0, |job| job.cursor);
+        let further = |id: Uuid| self.extras.cursors.iter().find(|(other, _)| *other == id);
+        let targets = self.seats.iter().filter(|seat| seat.is_target());
+        targets.map(|seat| *further(seat.id).unwrap_or(&(seat.id, least))).collect()
+    }
+
+    /// Takes a list like that of [`Self::fills`]. An empty one ends the rebuild.
+    pub fn set_fills(&mut self, mut fills: Vec<(Uuid, u64)>) {
+        let least = fills.iter().map(|(_, cursor)| *cursor).min();
+        self.rebuild = self.rebuild.zip(least).map(|(job, cursor)| Job { cursor, ..job });
+        fills.retain(|(_, cursor)| Some(*cursor) != least);
+        self.extras.cursors = fills;
+    }
+
     pub fn new_job(&mut self, keep_size: bool) -> Job {
         self.jobs_started += 1;
         Job { id: self.jobs_started, paused: false, cursor: 0, keep_size }
@@ -255,9 +286,19 @@ impl ArrayRecord {
             |blocks: u64| blocks >= 16 * CHUNK_BLOCKS && blocks.is_multiple_of(CHUNK_BLOCKS);
         require(self.journal_blocks.is_none_or(usable), "its journal has an impossible length")?;
         let walks = [self.rebuild, self.scrub.map(|it| it.job)];
-        let aligned = walks.iter().flatten().all(|job| job.cursor.is_multiple_of(BLOCK64));
+        let cursors = walks.iter().flatten().map(|job| job.cursor);
+        let mut cursors = cursors.chain(self.extras.cursors.iter().map(|(_, cursor)| *cursor));
+        let aligned = cursors.all(|cursor| cursor < HUGE && cursor.is_multiple_of(BLOCK64));
         require(aligned, "a job is in the middle of a block")?;
         require(self.damaged.iter().all(|(start, end)| start < end), "a damaged range is empty")?;
+        let inside = |&(start, end): &(u64, u64)| {
+            start < end && end <= self.size && (start | end).is_multiple_of(BLOCK64)
+        };
+        let freed = &self.extras.freed;
+        require(
+            freed.len() <= MAX_FREED && freed.iter().all(inside),
+            "a freed range does not fit",
+        )?;
         let arena = self.areas.arena();
         for Extent { shape, range } in self.extents() {
             let (band, end) = (shape.geometry.band(), shape.geometry.depth_below(range.end));

@@ -6,9 +6,9 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use bytes::Bytes;
 use uuid::Uuid;
 
-use super::ArrayRecord;
+use super::{ArrayRecord, HEAD, MAX_RELOCATED};
 use crate::base::buffer::Buffer;
-use crate::base::{BLOCK, KIB};
+use crate::base::{BLOCK, BLOCK64, KIB};
 
 pub const VERSION: u32 = 1;
 pub const SLOT_OFFSETS: [u64; 2] = [0, 256 * KIB];
@@ -16,6 +16,19 @@ pub const SLOT_ROOM: usize = 128 << 10;
 const MAGIC: [u8; 16] = *b"stripewise super";
 /// Where the prefix keeps the checksum, which covers everything after it.
 const CHECKSUM: std::ops::Range<usize> = 16..20;
+
+/// Features without which an array cannot be opened. Each is set only while it is in use.
+mod required {
+    pub const RELOCATED: u64 = 1;
+    pub const FREED: u64 = 2;
+    pub const KNOWN: u64 = RELOCATED | FREED;
+}
+
+/// Features that a program which does not know them ignores and clears.
+mod optional {
+    pub const DAMAGE_UNLISTED: u64 = 1;
+    pub const CURSORS: u64 = 2;
+}
 
 /// The start of a superblock, which every version of the format keeps.
 #[derive(BorshSerialize, BorshDeserialize)]
@@ -25,9 +38,7 @@ struct Prefix {
     /// Of the whole superblock, in bytes.
     length: u32,
     version: u32,
-    /// Features without which the array cannot be opened. None is defined.
     required_features: u64,
-    /// Features that a program which does not know them ignores and clears. None is defined.
     optional_features: u64,
 }
 
@@ -35,6 +46,10 @@ struct Prefix {
 pub struct Superblock {
     pub device: Uuid,
     pub array: ArrayRecord,
+    /// The offsets of this device's blocks that lie in its head instead, in the order of their
+    /// places there. If one occurs twice, the later counts.
+    #[borsh(skip)]
+    pub relocated: Vec<u64>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -56,8 +71,19 @@ pub enum DecodeError {
 
 impl Superblock {
     pub fn encode(&self) -> Bytes {
-        let body = borsh::to_vec(self).expect("a vector takes any write");
-        seal(VERSION, 0, &body)
+        let (mut body, extras) = (Vec::new(), &self.array.extras);
+        self.serialize(&mut body).expect("a vector takes any write");
+        let required = append(&mut body, required::RELOCATED, &self.relocated)
+            | append(&mut body, required::FREED, &extras.freed);
+        let optional = append(&mut body, optional::CURSORS, &extras.cursors)
+            | if extras.damage_unlisted { optional::DAMAGE_UNLISTED } else { 0 };
+        seal_with(VERSION, required, optional, &body)
+    }
+
+    /// The length of the superblock that a slot's first block claims to start, in whole blocks.
+    pub fn claimed_length(mut first: &[u8]) -> Option<usize> {
+        let prefix = Prefix::deserialize(&mut first).ok().filter(|it| it.magic == MAGIC)?;
+        Some((prefix.length as usize).min(SLOT_ROOM).next_multiple_of(BLOCK))
     }
 
     pub fn decode(slot: &[u8]) -> Result<Self, DecodeError> {
@@ -71,26 +97,60 @@ impl Superblock {
         let body = slot.get(slot.len() - rest.len()..prefix.length as usize);
         let body = body.filter(|_| intact(&slot[CHECKSUM.end..prefix.length as usize]));
         let mut body = body.ok_or_else(|| DecodeError::Damaged("its checksum is wrong".into()))?;
-        if prefix.version > VERSION || prefix.required_features != 0 {
+        if prefix.version > VERSION || prefix.required_features & !required::KNOWN != 0 {
             let (version, features) = (prefix.version, prefix.required_features);
             return Err(DecodeError::Newer { version, features });
         }
-        // An optional feature may keep its fields after these.
-        let superblock = Self::deserialize(&mut body).map_err(damaged)?;
+        let mut superblock = Self::deserialize(&mut body).map_err(damaged)?;
+        superblock.take_features(&prefix, body).map_err(damaged)?;
         superblock.array.check().map_err(DecodeError::Damaged)?;
+        let is_block = |offset: &u64| *offset >= HEAD && offset.is_multiple_of(BLOCK64);
+        if superblock.relocated.len() > MAX_RELOCATED || !superblock.relocated.iter().all(is_block)
+        {
+            return Err(DecodeError::Damaged("its relocated blocks do not fit".into()));
+        }
         Ok(superblock)
     }
+
+    /// Reads what follows the record: the required features' lists, then the optional ones', each
+    /// in the order of their bits. Those of unknown features therefore come last.
+    fn take_features(&mut self, prefix: &Prefix, mut rest: &[u8]) -> io::Result<()> {
+        let (required, optional) = (prefix.required_features, prefix.optional_features);
+        let extras = &mut self.array.extras;
+        self.relocated = take(&mut rest, required & required::RELOCATED)?;
+        extras.freed = take(&mut rest, required & required::FREED)?;
+        extras.damage_unlisted = optional & optional::DAMAGE_UNLISTED != 0;
+        extras.cursors = take(&mut rest, optional & optional::CURSORS)?;
+        Ok(())
+    }
+}
+
+/// Adds a feature's list unless that is empty, and returns its bit if it did.
+fn append<T: BorshSerialize>(body: &mut Vec<u8>, bit: u64, list: &[T]) -> u64 {
+    if list.is_empty() {
+        return 0;
+    }
+    list.serialize(body).expect("a vector takes any write");
+    bit
+}
+
+fn take<T: BorshDeserialize>(rest: &mut &[u8], bit: u64) -> io::Result<Vec<T>> {
+    if bit == 0 { Ok(Vec::new()) } else { Vec::deserialize(rest) }
 }
 
 /// Puts a prefix before `body`, and pads it to whole blocks.
 pub fn seal(version: u32, required_features: u64, body: &[u8]) -> Bytes {
+    seal_with(version, required_features, 0, body)
+}
+
+fn seal_with(version: u32, required_features: u64, optional_features: u64, body: &[u8]) -> Bytes {
     let mut prefix = Prefix {
         magic: MAGIC,
         checksum: 0,
         length: 0,
         version,
         required_features,
-        optional_features: 0,
+        optional_features,
     };
     let length = borsh::object_length(&prefix).expect("a prefix has a length") + body.len();
     assert!(length <= SLOT_ROOM, "the roster's limits keep a superblock within its slot");

@@ -44,8 +44,9 @@ fn superblock() -> Superblock {
         rebuild: Some(job),
         reshape: Some(Reshape { job, origin: geometry, target: geometry, total: size, pass }),
         scrub: None,
+        extras: Extras::default(),
     };
-    Superblock { device: Uuid::from_u128(0), array }
+    Superblock { device: Uuid::from_u128(0), array, relocated: Vec::new() }
 }
 
 fn mutate(bytes: &mut Vec<u8>, rng: &mut fastrand::Rng) {
@@ -84,8 +85,19 @@ fn the_fullest_superblock_fits_its_slot() {
     full.array.seats = vec![seat; 3 * 64 + MAX_SPARES + MAX_JOURNALS];
     full.array.damaged = vec![(0, 1); MAX_DAMAGED];
     full.array.name = "n".repeat(MAX_NAME);
+    full.relocated = vec![HEAD; MAX_RELOCATED];
+    full.array.extras = Extras {
+        freed: vec![(0, 4096); MAX_FREED],
+        damage_unlisted: true,
+        cursors: vec![(Uuid::nil(), 4096); 2 * 64],
+    };
     (0..500).for_each(|id| full.array.unseat(Uuid::from_u128(1000 + id)));
     assert_eq!(Superblock::decode(&full.encode()), Ok(full));
+}
+
+#[test]
+fn a_superblock_that_uses_no_feature_is_as_the_first_release_wrote_it() {
+    assert_eq!(superblock().encode(), seal(1, 0, &borsh::to_vec(&superblock()).unwrap()));
 }
 
 #[test]

@@ -32,9 +32,12 @@ pub struct Scan {
 pub struct Reader {
     medium: Rc<dyn Medium>,
     id: LogId,
-    windows: VecDeque<(u64, Vec<Copies>)>,
-    /// Some block that was asked for had no copy that could be read.
-    blind: bool,
+    /// Copies that may be out of date. A frame's header shows whether one is.
+    fallback: Option<Rc<dyn Medium>>,
+    /// By first block: each block's copies, and how many of them are the medium's own.
+    windows: VecDeque<(u64, Vec<(Copies, usize)>)>,
+    /// The last position asked for of which the medium could give no copy.
+    blind: Option<u64>,
 }
 
 struct Frame {
@@ -45,21 +48,37 @@ struct Frame {
 
 impl Reader {
     pub fn new(medium: Rc<dyn Medium>, id: LogId) -> Self {
-        Self { medium, id, windows: VecDeque::new(), blind: false }
+        Self { medium, id, fallback: None, windows: VecDeque::new(), blind: None }
+    }
+
+    pub fn fall_back_on(&mut self, medium: Rc<dyn Medium>) {
+        self.fallback = Some(medium);
     }
 
     async fn copies(&mut self, position: u64) -> Copies {
+        self.counted_copies(position).await.0
+    }
+
+    async fn counted_copies(&mut self, position: u64) -> (Copies, usize) {
         let block = position % self.medium.blocks();
         let first = block / CHUNK_BLOCKS * CHUNK_BLOCKS;
         if !self.windows.iter().any(|(start, _)| *start == first) {
+            let own = self.medium.read(first..first + CHUNK_BLOCKS).await;
+            let mut window: Vec<_> = own.into_iter().map(|it| (it.clone(), it.len())).collect();
+            if let Some(fallback) = &self.fallback {
+                let more = fallback.read(first..first + CHUNK_BLOCKS).await;
+                window.iter_mut().zip(more).for_each(|((copies, _), more)| copies.extend(more));
+            }
             self.windows.truncate(WINDOWS_KEPT - 1);
-            self.windows.push_front((first, self.medium.read(first..first + CHUNK_BLOCKS).await));
+            self.windows.push_front((first, window));
         }
         let (_, window) =
             self.windows.iter().find(|(start, _)| *start == first).expect("it was just read");
-        let copies = window[(block - first) as usize].clone();
-        self.blind |= copies.iter().all(Option::is_none);
-        copies
+        let (copies, own) = window[(block - first) as usize].clone();
+        if copies[..own].iter().all(Option::is_none) {
+            self.blind = self.blind.max(Some(position));
+        }
+        (copies, own)
     }
 
     /// A payload block, from any copy that has it right.
@@ -76,13 +95,16 @@ impl Reader {
         'frames: while let Some(frame) = self.frame(scan.end, limit).await {
             let mut uneven = Vec::new();
             for &block in &frame.blocks {
-                let copies = self.copies(block.position).await;
-                let good = copies.iter().flatten().filter(|it| crc32fast::hash(it) == block.crc);
-                match good.count() {
-                    0 => break 'frames,
-                    count if count < copies.len() => uneven.push(block),
-                    _ => {}
+                let (copies, own) = self.counted_copies(block.position).await;
+                let good = |copy: &Option<Bytes>| {
+                    copy.as_ref().is_some_and(|copy| crc32fast::hash(copy) == block.crc)
+                };
+                if own > 0 && copies[..own].iter().all(good) {
+                    continue;
+                } else if !copies.iter().any(good) {
+                    break 'frames;
                 }
+                uneven.push(block);
             }
             scan.uneven.append(&mut uneven);
             let mut payload = frame.blocks[frame.blocks.len() - frame.header.crcs.len()..].iter();
@@ -92,8 +114,9 @@ impl Reader {
             }
             scan.end += frame.blocks.len() as u64;
         }
-        scan.garbled =
-            self.blind || scan.end < state.settled || self.was_flushed_past(scan.end, limit).await;
+        scan.garbled = self.blind >= Some(scan.end)
+            || scan.end < state.settled
+            || self.was_flushed_past(scan.end, limit).await;
         scan
     }
 

@@ -40,7 +40,8 @@ pub struct MemberInfo {
 ///
 /// Arrays send offsets and lengths that are multiples of 4 KiB. The error's kind tells them what
 /// to do: `StorageFull` and `QuotaExceeded` mean try again later; `UnexpectedEof` (too short) and
-/// `NotConnected` (vanished) mean that the member is gone; any other concerns that range alone.
+/// `NotConnected` (vanished) mean that the member has to be opened anew; any other may concern that
+/// range or the whole member. A flush that fails, in any way, may have dropped what it covered.
 pub trait Member {
     fn info(&self) -> &MemberInfo;
 

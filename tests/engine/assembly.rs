@@ -178,3 +178,42 @@ fn members_that_md_has_taken_over_do_not_start_until_its_superblock_is_gone() {
     stamp(&[0; 8]);
     assert!(rig.contents(&[], MIB) == data);
 }
+
+#[test]
+fn a_member_that_was_replaced_or_removed_is_never_served_as_current() {
+    for way in ["replace", "remove", "drop out"] {
+        let rig = Rig::new(geometry(Level::Raid1, 2, 16));
+        rig.fill(MIB);
+        rig.serve(&[], async |volume| {
+            let array = volume.array();
+            match way {
+                "replace" => {
+                    array.replace("0", rig.new_disk().open(), Default::default()).await.unwrap()
+                }
+                "remove" => {
+                    array.fail("0").await.unwrap();
+                    array.remove("0").await.unwrap();
+                }
+                _ => {
+                    rig.disk(0).faults().vanished = true;
+                    array.add(rig.new_disk().open(), false).await.unwrap();
+                }
+            }
+            finish_jobs(volume).await;
+            volume.write(0, noise(1, MIB), true).await.unwrap();
+        });
+        if way == "drop out" {
+            // It can be told only at a start that finds it.
+            rig.disk(0).faults().vanished = false;
+            rig.serve(&[], async |_| ());
+        }
+        for rotted in [None, Some(SLOT_OFFSETS[0])] {
+            rotted.into_iter().for_each(|slot| rig.disk(0).poke(slot + 100, b"rot"));
+            assert!(
+                rig.refusal(&[1, 2]).contains("disk0 was failed, removed or replaced"),
+                "{way}"
+            );
+        }
+        assert!(rig.contents(&[], MIB) == noise(1, MIB));
+    }
+}

@@ -49,7 +49,7 @@ fn rig_of(image: &Image, geometry: Geometry) -> Rig {
         disk
     });
     Rig {
-        disks: RefCell::new(disks.collect()),
+        disks: RefCell::new(disks.collect()).into(),
         power,
         geometry,
         member_size: MEMBER_SIZE,

@@ -79,7 +79,7 @@ fn scrub_repairs_the_block_that_is_wrong() {
             rig.serve(&[], async |volume| {
                 let id = volume
                     .array()
-                    .scrub(ScrubOptions { check_only: true, zero_holes: false })
+                    .scrub(ScrubOptions { check_only: true, ..Default::default() })
                     .await
                     .unwrap();
                 let checked = volume.array().wait_job(id).await;
@@ -251,7 +251,11 @@ fn zeroing_holes_leaves_the_members_as_md_would() {
     let rig = Rig::with(0, 32 * MIB, 0, &options);
     let data = rig.fill(BLOCK64);
     rig.serve(&[], async |volume| {
-        volume.array().scrub(ScrubOptions { check_only: false, zero_holes: true }).await.unwrap();
+        volume
+            .array()
+            .scrub(ScrubOptions { zero_holes: true, ..Default::default() })
+            .await
+            .unwrap();
         finish_jobs(volume).await;
     });
     for slot in 0..4 {

@@ -72,9 +72,9 @@ fn past_the_tolerated_losses_io_fails_and_a_restart_brings_all_back() {
         volume.write(0, data.clone(), false).await.unwrap();
         volume.flush().await.unwrap();
         (0..3).for_each(|index| rig.disk(index).faults().vanished = true);
-        assert_eq!(volume.write(2 * MIB, noise(2, MIB), true).await, Err(IoError::Io));
+        assert_eq!(volume.write(2 * MIB, noise(2, MIB), true).await, Err(IoError::Suspended));
         (0..3).for_each(|index| rig.disk(index).faults().vanished = false);
-        assert_eq!(read(&volume, 0, BLOCK64).await, Err(IoError::Io));
+        assert_eq!(read(&volume, 0, BLOCK64).await, Err(IoError::Suspended));
         assert_eq!(volume.status().array.state, State::Failed);
         assert!(volume.close().await.is_err());
     });

@@ -61,7 +61,7 @@ fn a_reshape_counts_only_the_data_that_it_moves() {
 fn a_scrub_counts_free_space_only_if_it_zeroes_holes() {
     for (zero_holes, rate) in [(false, 4 * MIB), (true, 32 * MIB)] {
         let (total, allocated, size) = follow(rate, async |_, volume| {
-            volume.array().scrub(ScrubOptions { check_only: false, zero_holes }).await.unwrap();
+            volume.array().scrub(ScrubOptions { zero_holes, ..Default::default() }).await.unwrap();
         });
         assert_eq!(total, if zero_holes { size } else { allocated });
     }

@@ -2,6 +2,7 @@
 
 use std::cell::RefCell;
 use std::rc::Rc;
+use std::time::Duration;
 
 use stripewise::array::{
     self, CreateOptions, Error, IoError, JobId, ReplaceOptions, ReshapeRequest, Settings, State,
@@ -298,4 +299,41 @@ fn growth_does_not_keep_a_small_spare_that_takes_over_while_it_ends() {
         });
         assert!(rig.contents(&[0, 1, 3], MIB) == data);
     }
+}
+
+#[test]
+fn moving_a_large_table_can_be_paused_and_cancelled() {
+    let options = stripewise::array::CreateOptions::new("test", raid5());
+    let (rig, stride) = (Rig::with(0, 64 << 30, 0, &options), 60 * MIB);
+    rig.serve(&[], async |volume| {
+        let array = volume.array();
+        let spots = (0..array.size()).step_by(stride as usize);
+        for offset in spots.clone().take(600) {
+            volume.write(offset, noise(offset, BLOCK64), false).await.unwrap();
+        }
+        volume.drain().await.unwrap();
+        let geometry = geometry(Level::Raid5, 5, 16);
+        let request = ReshapeRequest { geometry, keep_size: true, force: false };
+        array.reshape(request, vec![rig.new_disk().open()]).await.unwrap();
+        (0..5).for_each(|it| rig.disk(it).faults().write_delay = Duration::from_millis(2));
+        while array.geometry() != geometry {
+            sleep_ms(1).await;
+        }
+    });
+    boot(async {
+        // The table is no longer in memory, and reading it takes a minute.
+        (0..5).for_each(|it| rig.disk(it).faults().read_delay = Duration::from_millis(100));
+        let volume = rig.open().await;
+        sleep_ms(5000).await;
+        let (array, started) = (volume.array(), tokio::time::Instant::now());
+        array.pause_job().await.unwrap();
+        array.cancel_job().await.unwrap();
+        assert!(started.elapsed() < Duration::from_secs(2));
+        (0..5).for_each(|it| rig.disk(it).faults().read_delay = Duration::ZERO);
+        finish_jobs(&volume).await;
+        assert_eq!((array.geometry(), scrub(&volume).await), (raid5(), (0, 0, 0)));
+        assert!(
+            read(&volume, 599 * stride, BLOCK64).await.unwrap() == noise(599 * stride, BLOCK64)
+        );
+    });
 }

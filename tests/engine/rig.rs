@@ -7,7 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use stripewise::array::{self, Array, CreateOptions, Error, IoError, Settings};
 use stripewise::base::{KIB, MIB};
-use stripewise::cache::{CacheSettings, Volume};
+use stripewise::cache::{CacheSettings, Opener, Service, Volume};
 use stripewise::member::Member;
 use stripewise::member::sim::{Power, SimDisk, Traffic};
 use stripewise::raid::{Geometry, GeometrySpec, Level};
@@ -89,7 +89,7 @@ pub fn small_cache() -> CacheSettings {
 pub struct Rig {
     pub power: Rc<Power>,
     /// Members by slot, then journals, then any that were made later.
-    pub disks: RefCell<Vec<Rc<SimDisk>>>,
+    pub disks: Rc<RefCell<Vec<Rc<SimDisk>>>>,
     pub geometry: Geometry,
     pub member_size: u64,
     pub data_offset: u64,
@@ -111,7 +111,7 @@ impl Rig {
     }
 
     pub fn with(seed: u64, member_size: u64, journals: usize, options: &CreateOptions) -> Self {
-        let (geometry, disks) = (options.geometry, RefCell::default());
+        let (geometry, disks) = (options.geometry, Rc::default());
         let mut rig =
             Self { power: Power::new(seed), disks, geometry, member_size, data_offset: 0 };
         let open = |count| (0..count).map(|_| rig.new_disk().open()).collect();
@@ -144,6 +144,21 @@ impl Rig {
             .filter(|(index, _)| !absent.contains(index))
             .map(|(_, disk)| disk.open())
             .collect()
+    }
+
+    /// Opens disks again by their names.
+    pub fn opener(&self) -> Opener {
+        let disks = self.disks.clone();
+        Rc::new(move |path| {
+            let disk = disks.borrow().iter().find(|disk| disk.info().path == path).cloned();
+            Box::pin(std::future::ready(disk.map(|disk| disk.open())))
+        })
+    }
+
+    /// Every disk but those at these indexes, served as the daemon does.
+    pub async fn service(&self, absent: &[usize], settings: Settings) -> Rc<Service> {
+        let cache = CacheSettings::default();
+        Service::open(self.without(absent), self.opener(), settings, cache).await.unwrap()
     }
 
     pub async fn try_open(

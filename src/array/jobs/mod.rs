@@ -34,6 +34,7 @@ const STEP: u64 = 16 * MIB;
 const IDLE_STEP: u64 = 64 * MIB;
 /// While clients are busy a job rests this many times as long as it works.
 const REST_FACTOR: u32 = 3;
+const HELD_UP_REST: Duration = Duration::from_secs(30);
 const OUTCOMES_KEPT: usize = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -73,14 +74,26 @@ pub(super) struct Jobs {
     client_requests: Cell<u64>,
     /// The recent bytes and time of the running job, rests included.
     pace: Cell<Option<(JobId, f64, f64)>>,
-    rebuild: Cell<rebuild::Progress>,
+    rebuild: RefCell<rebuild::Progress>,
+    /// How far the end of a reshape has got. It starts afresh after a restart.
+    ending: Cell<Option<reshape::Ending>>,
+    scrub: Cell<scrub::Run>,
+    /// The last step could not get on for want of a member.
+    held_up: Cell<bool>,
     outcomes: RefCell<VecDeque<JobOutcome>>,
 }
 
 impl Jobs {
     pub fn new(rate: Option<u64>) -> Self {
-        let (turn, client_requests, pace, rebuild, outcomes) = Default::default();
-        Self { rate: Cell::new(rate), turn, client_requests, pace, rebuild, outcomes }
+        let (turn, client_requests, pace, rebuild, ending, scrub, outcomes) = Default::default();
+        let (rate, held_up) = (Cell::new(rate), Cell::new(false));
+        Self { rate, held_up, turn, client_requests, pace, rebuild, ending, scrub, outcomes }
+    }
+
+    /// Takes over from an earlier run of the same array.
+    pub fn inherit(&self, earlier: &Self) {
+        self.rate.set(earlier.rate.get());
+        self.outcomes.replace(earlier.outcomes.borrow().clone());
     }
 
     pub fn last_outcome(&self) -> Option<JobOutcome> {
@@ -96,6 +109,21 @@ fn all_jobs(record: &ArrayRecord) -> impl Iterator<Item = (JobKind, Job)> + use<
         .filter_map(|(kind, job)| Some((kind, job?)))
 }
 
+/// Stops a scrub, drops the devices that a rebuild is filling, or turns a reshape back.
+pub(super) fn cancel(record: &mut ArrayRecord) -> Result<(JobKind, Job), Error> {
+    let (kind, job) = all_jobs(record).next().map_or_else(no_job, Ok)?;
+    match kind {
+        JobKind::Rebuild => rebuild::cancel(record)?,
+        JobKind::Reshape => reshape::turn_back(record)?,
+        JobKind::Scrub => record.scrub = None,
+    }
+    Ok((kind, job))
+}
+
+fn no_job<T>() -> Result<T, Error> {
+    refuse("no job is running", "`stripewise status` shows how the last one ended")
+}
+
 impl Array {
     fn current_job(&self) -> Option<(JobKind, Job)> {
         all_jobs(&self.members.record()).next()
@@ -103,7 +131,7 @@ impl Array {
 
     /// Tells jobs that a client wants the members.
     pub fn note_client_request(&self) {
-        super::disk::add(&self.jobs.client_requests, 1);
+        super::members::add(&self.jobs.client_requests, 1);
     }
 
     pub(super) async fn run_jobs(self: Rc<Self>) -> Result<(), IoError> {
@@ -121,6 +149,10 @@ impl Array {
                 .rate
                 .get()
                 .map_or(step, |rate| (rate / 8).clamp(64 * KIB, step) / BLOCK64 * BLOCK64);
+            if kind != JobKind::Reshape {
+                // The members that the end of a reshape counted on may be about to change.
+                self.abandon_ending().await;
+            }
             let bytes = match kind {
                 JobKind::Rebuild => self.rebuild_step(job, size).await?,
                 JobKind::Reshape => self.reshape_step(size).await?,
@@ -128,7 +160,9 @@ impl Array {
             };
             drop(turn);
             let busy = self.jobs.client_requests.get() != requests;
-            let rest = if busy {
+            let rest = if self.jobs.held_up.take() {
+                HELD_UP_REST
+            } else if busy {
                 (started.elapsed() * REST_FACTOR).min(Duration::from_secs(2))
             } else {
                 Duration::ZERO
@@ -213,11 +247,8 @@ impl Array {
     /// The job that commands apply to, between two of its steps.
     async fn job_at_rest(self: &Rc<Self>) -> Result<(MutexGuard<'_, ()>, JobKind, Job), Error> {
         self.check_changeable()?;
-        let turn = self.stop_jobs().await?;
-        match self.current_job() {
-            Some((kind, job)) => Ok((turn, kind, job)),
-            None => refuse("no job is running", "`stripewise status` shows how the last one ended"),
-        }
+        let turn = self.unless_stuck(self.stop_jobs()).await?;
+        self.current_job().map_or_else(no_job, |(kind, job)| Ok((turn, kind, job)))
     }
 
     async fn set_paused(self: &Rc<Self>, paused: bool) -> Result<(), Error> {
@@ -233,23 +264,20 @@ impl Array {
         Ok(self.members.commit().await?)
     }
 
-    /// Stops a scrub, drops the devices that a rebuild is filling, or turns a reshape back.
     pub async fn cancel_job(self: &Rc<Self>) -> Result<(), Error> {
         let (_turn, kind, job) = self.job_at_rest().await?;
         let counts =
             self.members.record().scrub.filter(|_| kind == JobKind::Scrub).map(|it| it.counts);
-        match kind {
-            JobKind::Rebuild => self.cancel_rebuild()?,
-            JobKind::Reshape => self.turn_back()?,
-            JobKind::Scrub => self.members.edit(|record| record.scrub = None),
+        if kind == JobKind::Reshape {
+            self.abandon_ending().await;
         }
-        self.end_job(
-            kind,
-            job,
-            Some(format!("the {kind} was cancelled")),
-            counts.unwrap_or_default(),
-        );
-        Ok(self.members.commit().await?)
+        self.members.edit_roster(cancel)?;
+        self.report_cancelled(kind, job, counts.unwrap_or_default());
+        Ok(self.members.recorded().await?)
+    }
+
+    pub(super) fn report_cancelled(&self, kind: JobKind, job: Job, counts: ScrubCounts) {
+        self.end_job(kind, job, Some(format!("the {kind} was cancelled")), counts);
     }
 
     pub async fn wait_job(&self, id: JobId) -> JobOutcome {
@@ -264,7 +292,7 @@ impl Array {
             let error = match recorded {
                 // The one way for a job to leave the record unreported.
                 Ok(()) => "the device that was being rebuilt failed",
-                Err(_) => "the array failed or was stopped; the job carries on at its next start",
+                Err(_) => "the array was stopped; the job carries on at its next start",
             };
             JobOutcome {
                 id,
@@ -295,7 +323,7 @@ impl Array {
         let (size, record) = (self.size(), self.members.record());
         let below = |cursor: u64, marks| self.table.map.marked_bytes(0..cursor.min(size), marks);
         let (cursor, marks) = match (kind, record.reshape, record.scrub) {
-            (JobKind::Rebuild, ..) => (self.rebuild_cursor(job), self.rebuild_marks()),
+            (JobKind::Rebuild, ..) => self.rebuild_place(),
             (JobKind::Reshape, Some(reshape), _) => {
                 let (swept, to_sweep) = self.reshape_progress(&reshape);
                 let (each_pass, part) = (below(size, IN_USE), swept % size);

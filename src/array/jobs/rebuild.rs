@@ -1,205 +1,280 @@
 //! Rebuild: filling a new member, or one that was away, from the others.
 //!
 //! A target takes every client write from the moment that it is seated, so the job has only to
-//! copy what was there before. It is not read until the job ends.
+//! copy what was there before. It is not read until it is full. Each has its own place, so one
+//! that joins late costs the others nothing.
 
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
+use std::slice::from_ref;
 use std::time::Duration;
 
+use futures_util::future::try_join_all;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use tokio::time::Instant;
 use uuid::Uuid;
 
 use super::JobKind;
+use crate::array::column::Column;
 use crate::array::error::{Error, refuse};
-use crate::array::io::Writes;
+use crate::array::loss::Cause;
 use crate::array::map::IN_USE;
+use crate::array::members::{Disk, Keep, WriteOptions, Writes};
 use crate::array::survey::Window;
 use crate::array::{Array, IoError};
 use crate::base::BLOCK64;
 use crate::base::buffer::prefetch_after;
 use crate::format::page::mark;
-use crate::format::{Job, ScrubCounts, Seat, Standing};
-use crate::raid::{SlotSet, Spans, Stripe};
+use crate::format::{ArrayRecord, Job, Role, ScrubCounts, Seat, Standing};
+use crate::raid::{Slot, SlotSet, Spans, Stripe};
 
 const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(2);
 const WINDOWS_AT_ONCE: usize = 4;
 
+/// A target that is within this share of the array behind another catches up with it first, so that
+/// one pass over the members serves both.
+const NEARLY_LEVEL: u64 = 16;
+
 /// How far the job has got in memory. The record has how far it has got durably.
-#[derive(Clone, Copy, Default)]
+#[derive(Default)]
 pub(in crate::array) struct Progress {
-    /// The round of targets that this is about, and when its place was last saved.
-    round: Option<(u64, Instant)>,
-    cursor: u64,
+    /// The devices that it has started on. One that leaves and returns is another.
+    cursors: Vec<(Weak<Disk>, u64)>,
+    saved: Option<Instant>,
+    job: u64,
     unrecoverable: u64,
 }
 
+#[derive(Clone)]
+struct Target {
+    disk: Rc<Disk>,
+    slot: Slot,
+    /// It needs only what it missed.
+    returning: bool,
+    cursor: u64,
+    started: bool,
+}
+
+impl Target {
+    /// The marks of the regions that it needs.
+    fn marks(&self) -> u8 {
+        if self.returning { IN_USE | mark::AWAY } else { IN_USE }
+    }
+}
+
+/// The target to work for: the one that restores redundancy soonest.
+fn most_urgent(targets: &[Target], size: u64) -> Option<&Target> {
+    let first = targets.iter().max_by_key(|it| (it.returning, it.cursor))?;
+    let level = |it: &&Target| {
+        it.returning == first.returning && first.cursor - it.cursor <= size / NEARLY_LEVEL
+    };
+    targets.iter().filter(level).min_by_key(|it| it.cursor)
+}
+
 impl Array {
-    fn targets(&self) -> Vec<Seat> {
-        self.members.record().seats.iter().filter(|seat| seat.is_target()).cloned().collect()
+    fn targets(&self) -> Vec<Target> {
+        let (record, progress) = (self.members.record(), self.jobs.rebuild.borrow());
+        let target = |(id, saved): (Uuid, u64)| {
+            let (seat, disk) = (record.seat(id)?, self.members.disk(id)?);
+            let own = progress.cursors.iter().find(|(it, _)| it.as_ptr() == Rc::as_ptr(&disk));
+            Some(Target {
+                slot: seat.role.slot()?,
+                returning: seat.standing == Standing::CatchingUp,
+                cursor: own.map_or(saved, |(_, cursor)| *cursor),
+                started: own.is_some(),
+                disk,
+            })
+        };
+        record.fills().into_iter().filter_map(target).collect()
     }
 
-    fn rebuild_progress(&self) -> Option<Progress> {
-        let round = self.members.rebuild_round.get();
-        Some(self.jobs.rebuild.get()).filter(|it| it.round.is_some_and(|(its, _)| its == round))
+    fn advance(&self, targets: &[Target], least: u64) {
+        let cursors = &mut self.jobs.rebuild.borrow_mut().cursors;
+        for Target { disk, cursor, .. } in targets {
+            cursors.retain(|(it, _)| it.strong_count() > 0 && it.as_ptr() != Rc::as_ptr(disk));
+            cursors.push((Rc::downgrade(disk), least.max(*cursor)));
+        }
     }
 
-    pub(super) fn rebuild_cursor(&self, job: Job) -> u64 {
-        self.rebuild_progress().map_or(job.cursor, |progress| progress.cursor)
-    }
-
-    /// The marks of the regions that need copying.
-    pub(super) fn rebuild_marks(&self) -> u8 {
-        let from_scratch = self.targets().iter().any(|seat| seat.standing == Standing::Rebuilding);
-        if from_scratch { IN_USE } else { IN_USE | mark::AWAY }
+    /// The place that the job reports, and the marks of the regions that count towards it.
+    pub(super) fn rebuild_place(&self) -> (u64, u8) {
+        let furthest = self.targets().into_iter().max_by_key(|it| (!it.returning, it.cursor));
+        furthest.map_or((0, IN_USE), |it| (it.cursor, it.marks()))
     }
 
     pub(super) async fn rebuild_step(self: &Rc<Self>, job: Job, most: u64) -> Result<u64, IoError> {
-        let Some(mut progress) = self.rebuild_progress() else {
+        let mut targets = self.targets();
+        if targets.iter().any(|target| !target.started) {
             // Work that was planned without the targets must be over, marked, and beyond repeating.
-            let round = self.members.rebuild_round.get();
             drop(self.lock_everything().await);
             self.settle_fully().await?;
-            self.jobs.rebuild.set(Progress {
-                round: Some((round, Instant::now())),
-                cursor: job.cursor,
-                unrecoverable: 0,
-            });
+            self.advance(&targets, 0);
+            let mut progress = self.jobs.rebuild.borrow_mut();
+            if std::mem::replace(&mut progress.job, job.id) != job.id {
+                (progress.unrecoverable, progress.saved) = (0, Some(Instant::now()));
+            }
             return Ok(0);
+        }
+        let next = |target: &Target| self.next_slice(target.cursor, target.marks(), most);
+        let lead = most_urgent(&targets, self.size()).expect("a rebuild has a target").clone();
+        let Some(slice) = next(&lead) else {
+            targets.retain(|target| next(target).is_none());
+            return self.put_in_service(job, targets).await.map(|()| 0);
         };
-        let Some(slice) = self.next_slice(progress.cursor, self.rebuild_marks(), most) else {
-            return self.finish_rebuild(job, progress).await.map(|()| 0);
-        };
-        let lock = self.lock_shared(std::slice::from_ref(&slice)).await;
-        let windows = stream::iter(self.windows(&slice)).map(|window| self.rebuild_window(window));
-        let mut unknown: Vec<u64> = windows.buffer_unordered(WINDOWS_AT_ONCE).try_concat().await?;
+        targets.retain(|it| {
+            it.returning == lead.returning && (lead.cursor..slice.end).contains(&it.cursor)
+        });
+        let lock = self.lock_shared(from_ref(&slice)).await;
+        let windows = stream::iter(self.windows(&slice));
+        let windows = windows.map(|window| self.rebuild_window(window, &targets));
+        let unknown: Vec<u64> = windows.buffer_unordered(WINDOWS_AT_ONCE).try_concat().await?;
         drop(lock);
         // A checksum keeps a block that could not be computed from passing for data, and lets it
-        // heal if the fault passes. Without one it has to be marked.
+        // heal if the fault passes. Without one it has to be marked, and the step is done again.
         if !unknown.is_empty() && !self.members.record().checksums {
             let blocks: Spans = unknown.iter().map(|&address| address..address + BLOCK64).collect();
             let lock = self.lock_for_writing(blocks.runs()).await;
-            // A client may have rewritten some of them since the lock was let go.
-            unknown = self.read_what_is_left(&lock, blocks.runs()).await?.missing;
-            self.abandon(&lock, &unknown).await?;
+            let lost = self.abandon(&lock, &blocks, Cause::Rebuild).await?;
+            self.jobs.rebuild.borrow_mut().unrecoverable += lost;
+            return Ok(0);
         }
-        unknown.iter().for_each(|&address| self.note_damage(address));
-        progress.unrecoverable += unknown.len() as u64;
-        progress.cursor = slice.end;
-        self.jobs.rebuild.set(progress);
-        if progress.round.is_some_and(|(_, saved)| saved.elapsed() >= CHECKPOINT_INTERVAL) {
+        self.jobs.rebuild.borrow_mut().unrecoverable += unknown.len() as u64;
+        self.advance(&targets, slice.end);
+        if self.jobs.rebuild.borrow().saved.is_none_or(|at| at.elapsed() >= CHECKPOINT_INTERVAL) {
             self.save_rebuild_progress().await?;
         }
         Ok(slice.end - slice.start)
     }
 
     /// Writes the targets' share of a window, and returns the blocks that cannot be recovered.
-    async fn rebuild_window(self: &Rc<Self>, window: Window) -> Result<Vec<u64>, IoError> {
+    async fn rebuild_window(
+        self: &Rc<Self>,
+        window: Window,
+        targets: &[Target],
+    ) -> Result<Vec<u64>, IoError> {
         let entries = self.table.entries(window.addresses().runs()).await?;
-        let (targets, health) = (self.targets(), self.members.health());
-        let slots: SlotSet = targets.iter().filter_map(|seat| seat.role.slot()).collect();
+        let (slots, health) =
+            (targets.iter().map(|it| it.slot).collect::<SlotSet>(), self.members.health());
         let has_target =
             |stripe: &Stripe| stripe.places.iter().any(|place| slots.contains(place.slot));
-        let wanted = |column: &crate::array::column::Column| {
-            column
-                .roles()
-                .any(|role| slots.contains(column.stripe.places[role].slot) && column.stores(role))
+        let is_needed = |column: &Column, role: usize| {
+            slots.contains(column.place(role).slot) && column.stores(role)
         };
+        let wanted = |column: &Column| column.roles().any(|role| is_needed(column, role));
         let sources = |stripe: &Stripe| {
             stripe.recovery_roles(&health).ok().filter(|_| has_target(stripe)).unwrap_or_default()
         };
         let fetched = self.fetch_window(&window, &entries, sources, wanted).await;
-        let (mut writes, mut unknown) = (Writes::new(), Vec::new());
+        let (mut writes, mut troubled, mut unknown) = (Writes::new(), Vec::new(), Vec::new());
+        let mut fill = |column: &Column, data: &_| {
+            let needed = column.roles().filter(|&role| is_needed(column, role));
+            writes.extend(
+                needed.filter_map(|it| Some((column.place(it), column.expected(data, it)?))),
+            );
+        };
         for column in window.columns(&entries).filter(wanted) {
             let raw = column.raw(&fetched);
             raw.iter().flatten().for_each(|block| prefetch_after(block));
-            let mut solution = column.solve(&raw);
-            if !solution.is_complete() {
-                solution = self.heal(&column).await?;
-                unknown.extend(
-                    (0..solution.data.len())
-                        .filter(|&role| solution.data[role].is_none())
-                        .map(|role| column.address(role)),
-                );
-            }
-            for role in column
-                .roles()
-                .filter(|&role| slots.contains(column.place(role).slot) && column.stores(role))
-            {
-                writes.extend(
-                    column.expected(&solution.data, role).map(|block| (column.place(role), block)),
-                );
+            match column.solve(&raw) {
+                solution if solution.is_complete() => fill(&column, &solution.data),
+                _ => troubled.push(column),
             }
         }
-        self.members
-            .write_to(writes, |disk| targets.iter().any(|seat| seat.id == disk.id), false)
-            .await?;
+        let heals = try_join_all(troubled.iter_mut().map(|column| self.heal(column, &entries)));
+        for (reading, column) in heals.await?.iter().zip(&troubled) {
+            let data = &reading.solution.data;
+            fill(column, data);
+            unknown.extend(
+                (0..data.len()).filter(|&it| data[it].is_none()).map(|it| column.address(it)),
+            );
+        }
+        unknown.iter().for_each(|&address| self.note_damage(address));
+        let is_target = |disk: &Disk| targets.iter().any(|target| target.disk.id == disk.id);
+        let options =
+            WriteOptions { only: Some(&is_target), keep: Keep::Sums(&[]), flush_follows: false };
+        self.members.write_with(writes, options).await?;
         self.table.rewrite(&entries);
         Ok(unknown)
     }
 
     pub(super) async fn save_rebuild_progress(self: &Rc<Self>) -> Result<(), IoError> {
-        let unsaved = |progress: &Progress| {
-            self.members.record().rebuild.is_some_and(|job| job.cursor != progress.cursor)
-        };
-        if self.rebuild_progress().as_ref().is_some_and(unsaved) {
+        let places = || self.targets().iter().map(|it| (it.disk.id, it.cursor)).collect::<Vec<_>>();
+        if places() != self.members.record().fills() {
             self.settle().await?;
-            // A new target meanwhile has sent the job back to the start.
-            if let Some(progress) = self.rebuild_progress() {
-                self.members.edit(|record| {
-                    record.rebuild.iter_mut().for_each(|job| job.cursor = progress.cursor)
-                });
-                let round = progress.round.map(|(round, _)| (round, Instant::now()));
-                self.jobs.rebuild.set(Progress { round, ..progress });
-                self.members.commit().await?;
-            }
+            // Targets may have come or gone meanwhile, but none has moved.
+            let places = places();
+            self.members.edit(|record| record.set_fills(places));
+            self.jobs.rebuild.borrow_mut().saved = Some(Instant::now());
+            self.members.commit().await?;
         }
         Ok(())
     }
 
-    /// Gives the targets their share of the map and of the log, and puts them in service.
-    async fn finish_rebuild(self: &Rc<Self>, job: Job, progress: Progress) -> Result<(), IoError> {
+    /// Gives full targets their share of the map and of the log, and puts them in service.
+    async fn put_in_service(
+        self: &Rc<Self>,
+        job: Job,
+        mut full: Vec<Target>,
+    ) -> Result<(), IoError> {
         self.renew_metadata().await?;
-        let targets = self.targets();
-        if self.rebuild_progress().is_none() || targets.is_empty() {
+        let still = self.targets();
+        full.retain(|target| still.iter().any(|it| Rc::ptr_eq(&it.disk, &target.disk)));
+        if full.is_empty() {
             return Ok(());
         }
+        // A new device takes the slot for good. One that came back holds it until then.
+        let superseded: Vec<Uuid> = {
+            let record = self.members.record();
+            let yields_to = |target: &Target, seat: &Seat| {
+                seat.role == Role::Member(target.slot)
+                    && seat.id != target.disk.id
+                    && (!target.returning || seat.is_away())
+            };
+            let seats = record.seats.iter();
+            seats.filter(|seat| full.iter().any(|it| yields_to(it, seat))).map(|it| it.id).collect()
+        };
+        let leaving = superseded.iter().filter_map(|&id| self.members.disk(id));
+        leaving.for_each(|disk| self.members.bid_farewell(&disk));
         self.members.edit_roster(|record| {
-            // Where two have filled one slot, the new device is the one to keep.
-            let (new, back): (Vec<_>, Vec<_>) =
-                targets.iter().partition(|seat| seat.standing == Standing::Rebuilding);
-            for target in new.into_iter().chain(back) {
-                let Some(seat) = record.seat_mut(target.id) else { continue };
-                seat.standing = Standing::InSync;
-                let others = record
-                    .seats
-                    .iter()
-                    .filter(|seat| seat.role == target.role && seat.id != target.id);
-                others
-                    .map(|seat| seat.id)
-                    .collect::<Vec<Uuid>>()
+            for target in &full {
+                record
+                    .seat_mut(target.disk.id)
                     .into_iter()
-                    .for_each(|id| record.unseat(id));
+                    .for_each(|it| it.standing = Standing::InSync);
             }
-            self.start_growth(record, record.rebuild.unwrap_or(job))
+            superseded.into_iter().for_each(|id| record.unseat(id));
+            if record.fills().is_empty() {
+                self.start_growth(record, record.rebuild.unwrap_or(job));
+            }
         });
-        let counts =
-            ScrubCounts { unrecoverable: progress.unrecoverable, ..ScrubCounts::default() };
-        self.end_job(JobKind::Rebuild, job, None, counts);
-        self.members.recorded().await
-    }
-
-    pub(super) fn cancel_rebuild(self: &Rc<Self>) -> Result<(), Error> {
-        let (targets, record) = (self.targets(), self.members.record().clone());
-        let has_spare = record.seats.iter().any(|seat| seat.role == crate::format::Role::Spare);
-        if has_spare && !record.missing().is_empty() {
-            return refuse(
-                "another spare would take over at once",
-                "pause the job, or remove the spares first",
+        self.mark_away(std::iter::empty());
+        if self.members.record().rebuild.is_some() {
+            for Target { disk, slot, .. } in &full {
+                self.members.announce(
+                    "member-synced",
+                    Some(disk.path()),
+                    format!("it serves slot {slot}"),
+                );
+            }
+        } else {
+            let unrecoverable = self.jobs.rebuild.borrow().unrecoverable;
+            self.end_job(
+                JobKind::Rebuild,
+                job,
+                None,
+                ScrubCounts { unrecoverable, ..Default::default() },
             );
         }
-        self.members
-            .edit_roster(|record| targets.iter().for_each(|seat| record.send_away(seat.id)));
-        Ok(())
+        self.members.recorded().await
     }
+}
+
+pub(super) fn cancel(record: &mut ArrayRecord) -> Result<(), Error> {
+    if record.seats.iter().any(|seat| seat.role == Role::Spare) && !record.missing().is_empty() {
+        return refuse(
+            "another spare would take over at once",
+            "pause the job, or remove the spares first",
+        );
+    }
+    record.fills().into_iter().for_each(|(id, _)| record.send_away(id));
+    Ok(())
 }

@@ -5,6 +5,7 @@ use std::rc::Rc;
 use serde::{Deserialize, Serialize};
 
 use super::passes::{destination, remaining, route, slack_needed};
+use super::shift::REACH;
 use super::{JobId, JobKind};
 use crate::array::error::{Error, refuse};
 use crate::array::logs::nonce;
@@ -12,9 +13,13 @@ use crate::array::map::IN_USE;
 use crate::array::{Array, IoError};
 use crate::base::units::format_size;
 use crate::base::{BLOCK64, GIB};
+use crate::format::page::REGION;
 use crate::format::{Areas, ArrayRecord, Job, Reshape, Role, ScrubCounts, Standing, TableArea};
 use crate::member::Member;
 use crate::raid::{Geometry, Slot};
+
+/// The bytes of the export whose table pages one step copies.
+const TABLE_STEP: u64 = 2 * GIB;
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct ReshapeRequest {
@@ -115,7 +120,7 @@ impl Array {
         self.check_changeable()?;
         let preview = self.plan_reshape(request, added_sizes)?;
         let (before, after, missing) =
-            (preview.tolerance_before, preview.tolerance_after, self.members.record().missing());
+            (preview.tolerance_before, preview.tolerance_after, self.members.unavailable());
         if !missing.is_empty()
             && (!request.force || !preview.to.survives(missing) || !added_sizes.is_empty())
         {
@@ -155,6 +160,7 @@ impl Array {
         for member in added {
             ids.push(self.seat_spare(member).await?);
         }
+        self.members.roll_call().await;
         self.members.recorded().await?;
         let ReshapePreview { from, to, passes, size_before, .. } =
             self.check_reshape(&request, &sizes)?;
@@ -196,36 +202,11 @@ impl Array {
     /// The division that the members now allow, if it is larger and clear of the present table.
     fn larger_areas(&self, record: &ArrayRecord) -> Option<Areas> {
         let members = record.seats.iter().filter(|seat| seat.is_member());
-        let sizes = members.map(|seat| Some(self.members.disk(seat.id)?.member.info().size));
+        let sizes = members.map(|seat| Some(self.members.disk(seat.id)?.info.size));
         let areas = Areas::divide(sizes.min()??, Some(record.areas.log))?;
         let clear = areas.table_offsets()[0] >= record.areas.member_size;
         (clear && record.missing().is_empty() && areas.depth() > record.areas.depth())
             .then_some(areas)
-    }
-
-    pub(super) fn turn_back(self: &Rc<Self>) -> Result<(), Error> {
-        let record = self.members.record().clone();
-        let Some(Reshape { origin, target, mut pass, .. }) = record.reshape else { return Ok(()) };
-        pass.iter_mut().for_each(|pass| pass.upward = !pass.upward);
-        let Some(later) = route(
-            &record.areas,
-            record.size,
-            pass.as_ref().map_or(record.shape, destination),
-            origin,
-        ) else {
-            return refuse("there is no room to turn this reshape back", "let it finish");
-        };
-        let total = record.size * (later.len() + usize::from(pass.is_some())) as u64;
-        self.members.edit(|record| {
-            record.reshape = Some(Reshape {
-                job: record.new_job(true),
-                origin: target,
-                target: origin,
-                total,
-                pass,
-            });
-        });
-        Ok(())
     }
 
     /// The bytes of the export that its passes have swept, and that they sweep in all.
@@ -266,69 +247,122 @@ impl Array {
         self.members.commit().await.map(|()| 0)
     }
 
+    /// Takes one step of those that end a reshape.
     async fn finish_reshape(self: &Rc<Self>, reshape: Reshape) -> Result<(), IoError> {
         let old = self.members.record().clone();
         let (target, arena) = (reshape.target, old.areas.arena());
-        self.discard_rows(arena.start..old.shape.offset).await;
-        self.discard_rows(old.shape.offset + target.depth_below(old.size)..arena.end).await;
-
-        let areas = self.larger_areas(&old).unwrap_or(old.areas);
-        let depth = areas.depth().min(areas.arena().end - old.shape.offset);
-        let size =
-            if reshape.job.keep_size { old.size } else { old.size.max(target.capacity(depth)) };
-        let fits =
-            |id| self.members.disk(id).is_some_and(|it| it.member.info().size >= areas.member_size);
-        let finish = |record: &mut ArrayRecord| {
-            (record.reshape, record.placement) = (None, target);
-            release_members(record, fits);
-        };
-        if same_membership(&old.placement, &target) && (areas, size) == (old.areas, old.size) {
-            self.members.edit_roster(finish);
-        } else {
-            self.members.edit_roster(|record| release_members(record, fits));
-            let offset =
-                areas.table_offsets()[usize::from(areas.table_offsets()[0] == old.table.offset)];
-            let table = TableArea::new(offset, size, nonce());
-            if !self.copy_table(table, target).await? {
-                return Ok(());
+        let used = old.shape.offset..old.shape.offset + target.depth_below(old.size);
+        let next = match self.jobs.ending.get().unwrap_or(Ending::Discarding(arena.start)) {
+            Ending::Discarding(from) if from < arena.end => {
+                let (from, limit) = if from < used.start {
+                    (from, used.start)
+                } else {
+                    (from.max(used.end), arena.end)
+                };
+                let to = limit.min(from + REACH);
+                self.discard_rows(from..to).await;
+                Some(Ending::Discarding(to.max(from)))
             }
-            let moved = self.restart_logs(|record| {
-                (record.areas, record.size, record.table) = (areas, size, table);
-                self.table.keep_one_store(true);
-                finish(record);
-            });
-            moved.await?;
+            Ending::Discarding(_) => self.start_moving_table(reshape, &old).await,
+            Ending::Copying(to, from) => {
+                match self.table.map.first_run(from..old.size, IN_USE, TABLE_STEP) {
+                    Some(run) => {
+                        self.table.rewrite(&self.table.entries(std::slice::from_ref(&run)).await?);
+                        if self.table.dirty_pages() as u64 >= TABLE_STEP / REGION {
+                            self.settle().await?;
+                        }
+                        Some(Ending::Copying(to, run.end))
+                    }
+                    None => {
+                        let moved = self.restart_logs(|record| {
+                            (record.areas, record.size, record.table) =
+                                (to.areas, to.size, to.table);
+                            self.table.keep_one_store(true);
+                            self.finish_record(record, &to.areas, target);
+                        });
+                        moved.await.map(|()| None)?
+                    }
+                }
+            }
+        };
+        self.jobs.ending.set(next);
+        if next.is_none() {
+            self.end_job(JobKind::Reshape, reshape.job, None, ScrubCounts::default());
         }
-        self.end_job(JobKind::Reshape, reshape.job, None, ScrubCounts::default());
         self.members.recorded().await
     }
 
-    /// Writes the table and the map to a second area too, from now on. Gives up if the array is
-    /// closing, since the copy can simply start again.
-    async fn copy_table(
+    /// Has the table and the map written to a second area too from now on, if they have to move.
+    /// Otherwise it ends the reshape.
+    async fn start_moving_table(
         self: &Rc<Self>,
-        area: TableArea,
-        placement: Geometry,
-    ) -> Result<bool, IoError> {
-        // A settle that is under way has taken its pages for one area only.
-        let turn = self.unsettled.turn.lock().await;
-        self.table.add_store(area, placement);
-        self.table.map.touch_all();
-        drop(turn);
-        let mut cursor = 0;
-        while let Some(run) = self.table.map.first_run(cursor..self.size(), IN_USE, 2 * GIB) {
-            if self.closing.get() {
-                self.table.keep_one_store(false);
-                return Ok(false);
-            }
-            self.table.rewrite(&self.table.entries(std::slice::from_ref(&run)).await?);
-            if self.table.dirty_pages() >= 512 {
-                self.settle().await?;
-            }
-            cursor = run.end;
+        reshape: Reshape,
+        old: &ArrayRecord,
+    ) -> Option<Ending> {
+        let (target, areas) = (reshape.target, self.larger_areas(old).unwrap_or(old.areas));
+        let depth = areas.depth().min(areas.arena().end - old.shape.offset);
+        let size =
+            if reshape.job.keep_size { old.size } else { old.size.max(target.capacity(depth)) };
+        if same_membership(&old.placement, &target) && (areas, size) == (old.areas, old.size) {
+            self.members.edit_roster(|record| self.finish_record(record, &areas, target));
+            return None;
         }
-        Ok(true)
+        self.members.edit_roster(|record| release_members(record, |id| self.fits(id, &areas)));
+        let offset =
+            areas.table_offsets()[usize::from(areas.table_offsets()[0] == old.table.offset)];
+        let table = TableArea::new(offset, size, nonce());
+        // A settle that is under way has taken its pages for one area only.
+        let _turn = self.unsettled.turn.lock().await;
+        self.table.add_store(table, target);
+        self.table.map.touch_all();
+        Some(Ending::Copying(Destination { areas, size, table }, 0))
     }
+
+    fn fits(&self, id: uuid::Uuid, areas: &Areas) -> bool {
+        self.members.disk(id).is_some_and(|it| it.info.size >= areas.member_size)
+    }
+
+    fn finish_record(&self, record: &mut ArrayRecord, areas: &Areas, target: Geometry) {
+        (record.reshape, record.placement) = (None, target);
+        release_members(record, |id| self.fits(id, areas));
+    }
+
+    /// Forgets how far the end of a reshape has got. It can simply start again.
+    pub(super) async fn abandon_ending(&self) {
+        if let Some(Ending::Copying(..)) = self.jobs.ending.take() {
+            let _turn = self.unsettled.turn.lock().await;
+            self.table.keep_one_store(false);
+        }
+    }
+}
+
+/// What is left to do once the data is in place.
+#[derive(Clone, Copy)]
+pub(in crate::array) enum Ending {
+    /// Giving back the rows that the data area does not use, from this offset on.
+    Discarding(u64),
+    /// Copying the table, from this address on.
+    Copying(Destination, u64),
+}
+
+#[derive(Clone, Copy)]
+pub(in crate::array) struct Destination {
+    areas: Areas,
+    size: u64,
+    table: TableArea,
+}
+
+pub(super) fn turn_back(record: &mut ArrayRecord) -> Result<(), Error> {
+    let Some(Reshape { origin, target, mut pass, .. }) = record.reshape else { return Ok(()) };
+    pass.iter_mut().for_each(|pass| pass.upward = !pass.upward);
+    let from = pass.as_ref().map_or(record.shape, destination);
+    let Some(later) = route(&record.areas, record.size, from, origin) else {
+        return refuse("there is no room to turn this reshape back", "let it finish");
+    };
+    let total = record.size * (later.len() + usize::from(pass.is_some())) as u64;
+    let job = record.new_job(true);
+    record.reshape = Some(Reshape { job, origin: target, target: origin, total, pass });
+    Ok(())
 }
 
 /// A change of unit or rotation alone leaves the size as it is.

@@ -8,6 +8,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::passes::{Step, destination, next_step, remaining};
 use crate::array::locks::clip;
+use crate::array::loss::Cause;
 use crate::array::map::IN_USE;
 use crate::array::prepare::{Inputs, Prepared};
 use crate::array::settle::Kind;
@@ -21,7 +22,7 @@ use crate::format::page::Entry;
 use crate::raid::Spans;
 
 /// The most free space that one step passes over.
-const REACH: u64 = 64 * GIB;
+pub(super) const REACH: u64 = 64 * GIB;
 const WINDOWS_AT_ONCE: usize = 4;
 
 impl Array {
@@ -50,7 +51,11 @@ impl Array {
             let unknown: Vec<u64> = windows.buffer_unordered(WINDOWS_AT_ONCE).try_concat().await?;
             if !unknown.is_empty() {
                 // Both shapes must count them as zeros. The step then starts again.
-                return self.abandon(&lock, &unknown).await.map(|()| 0);
+                let blocks = unknown.iter().map(|&at| at..at + BLOCK64).collect();
+                if self.abandon(&lock, &blocks, Cause::Reshape).await? == 0 {
+                    self.await_member();
+                }
+                return Ok(0);
             }
             drop(self.begin(Kind::Batch, &Spans::from(range.clone())));
         } else if self.table.map.first_run(range.clone(), IN_USE, 1).is_some() {
@@ -76,6 +81,18 @@ impl Array {
         };
         self.discard_rows(to.offset + depth(range.start)..to.offset + depth(range.end)).await;
         Ok(0)
+    }
+
+    /// Has the job rest if a member may yet come back with blocks that cannot be read without it.
+    fn await_member(&self) {
+        let awaited = self.members.record().slots().find(|&slot| self.members.is_awaited(slot));
+        if let Some(slot) = awaited {
+            tracing::warn!(
+                "the reshape waits: some blocks cannot be read without slot {slot}; bring that \
+                 member back, or remove it to give them up"
+            );
+            self.jobs.held_up.set(true);
+        }
     }
 
     pub(super) async fn discard_rows(&self, rows: Range<u64>) {

@@ -204,7 +204,7 @@ impl Engine {
             load_disk(&file.to_string_lossy()).inspect_err(|cause| warn!("{cause:#}")).ok()
         });
         let disk = given.map_or(observed.clone(), |disk| sized_like(disk, &observed));
-        let subject = running_array(self.array(), disk, &config.cache, &config.settings);
+        let subject = running_array(&self.array(), disk, &config.cache, &config.settings);
         Subject { job_rate: self.job_rate.get(), ..subject }
     }
 

@@ -21,8 +21,8 @@ const RUN_UP: u32 = 32;
 const MOST_KEPT: usize = 512;
 
 /// The stopwatches of one array's members.
-#[derive(Default)]
-pub struct Stopwatches(RefCell<Vec<Weak<Stopwatch>>>);
+#[derive(Clone, Default)]
+pub struct Stopwatches(Rc<RefCell<Vec<Weak<Stopwatch>>>>);
 
 impl Stopwatches {
     /// The same member, with its I/O timed.

@@ -48,6 +48,8 @@ pub enum Request {
     Scrub {
         check_only: bool,
         zero_holes: bool,
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        accept_damaged: bool,
     },
     /// [`Reshaping`].
     Reshape(Reshape),

@@ -174,10 +174,6 @@ impl Request {
             Some(libc::ENODEV | libc::ENXIO | libc::ESTALE | libc::ENOMEDIUM) => {
                 io::Error::new(ErrorKind::NotConnected, error)
             }
-            // A failed flush has dropped its data, so trying again is no cure.
-            Some(libc::ENOSPC | libc::EDQUOT) if matches!(self.work, Work::Flush) => {
-                io::Error::other(error)
-            }
             _ => error,
         }
     }

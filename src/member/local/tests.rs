@@ -135,14 +135,14 @@ fn short_transfers_carry_on_where_they_stopped() {
 }
 
 #[test]
-fn a_flush_that_ran_out_of_space_is_not_offered_for_a_retry() {
+fn a_write_or_flush_that_ran_out_of_space_says_so() {
     let (_folder, path) = scratch();
     let disk = Arc::new(Disk::open(&path, &using(Io::Auto)).unwrap());
     let write = Work::write(vec![noise(BLOCK)], true, false);
-    for (work, kind) in [(write, ErrorKind::StorageFull), (Work::Flush, ErrorKind::Other)] {
+    for work in [write, Work::Flush] {
         let (request, mut reply) = Request::new(disk.clone(), 0, work);
         request.finish(Err(io::Error::from_raw_os_error(libc::ENOSPC)));
-        assert_eq!(reply.try_recv().unwrap().unwrap_err().kind(), kind);
+        assert_eq!(reply.try_recv().unwrap().unwrap_err().kind(), ErrorKind::StorageFull);
     }
 }
 

@@ -15,35 +15,38 @@ fn fill(sector: usize, version: u32, out: &mut [u8]) {
 
 #[derive(Clone, Copy, Debug)]
 struct Write {
+    request: u32,
     version: u32,
     /// When it was acknowledged.
     acknowledged: Option<u64>,
     /// It may have been written directly.
-    large: bool,
+    direct: bool,
 }
 
-const AT_REST: Write = Write { version: 0, acknowledged: Some(0), large: false };
+const AT_REST: Write = Write { request: 0, version: 0, acknowledged: Some(0), direct: false };
 
 /// How the last boot ended.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Crash {
     pub power_cut: bool,
-    /// A member went with it while direct writes were allowed: the promises' one exception.
+    /// A member went with it: the promises' one exception.
     pub spoils_direct_writes: bool,
+    /// A member had rot, which recovery cannot tell from a direct write that was torn over it.
+    pub rot: bool,
 }
 
 pub struct History {
-    /// Each sector's writes, the oldest first.
+    /// Each sector's writes, in the order in which they were sent.
     sectors: Vec<Vec<Write>>,
     clock: u64,
     /// Writes acknowledged up to this time were flushed.
     flushed: u64,
-    versions: u32,
+    requests: u32,
 }
 
 impl History {
     pub fn new(sectors: usize) -> Self {
-        Self { sectors: vec![vec![AT_REST]; sectors], clock: 0, flushed: 0, versions: 0 }
+        Self { sectors: vec![vec![AT_REST]; sectors], clock: 0, flushed: 0, requests: 0 }
     }
 
     pub fn len(&self) -> usize {
@@ -54,35 +57,33 @@ impl History {
         self.clock
     }
 
-    /// Starts a write, and returns its data.
-    pub fn write(&mut self, sectors: Range<usize>, large: bool) -> Bytes {
-        self.versions += 1;
+    /// Starts a write, and returns its number and its data.
+    pub fn write(&mut self, sectors: Range<usize>, direct: bool) -> (u32, Bytes) {
+        let request = self.start(sectors.clone(), self.requests + 1, direct);
         let mut data = vec![0; sectors.len() * SECTOR];
-        sectors
-            .clone()
-            .zip(data.chunks_mut(SECTOR))
-            .for_each(|(sector, out)| fill(sector, self.versions, out));
-        self.start(sectors, self.versions, large);
-        data.into()
+        sectors.zip(data.chunks_mut(SECTOR)).for_each(|(sector, out)| fill(sector, request, out));
+        (request, data.into())
     }
 
-    pub fn zero(&mut self, sectors: Range<usize>) {
-        self.start(sectors, 0, true);
+    pub fn zero(&mut self, sectors: Range<usize>, direct: bool) -> u32 {
+        self.start(sectors, 0, direct)
     }
 
-    fn start(&mut self, sectors: Range<usize>, version: u32, large: bool) {
-        self.sectors[sectors]
-            .iter_mut()
-            .for_each(|writes| writes.push(Write { version, acknowledged: None, large }));
+    fn start(&mut self, sectors: Range<usize>, version: u32, direct: bool) -> u32 {
+        self.requests += 1;
+        let write = Write { request: self.requests, version, acknowledged: None, direct };
+        self.sectors[sectors].iter_mut().for_each(|writes| writes.push(write));
+        self.requests
     }
 
-    pub fn acknowledge(&mut self, sectors: Range<usize>, durable: bool) {
+    pub fn acknowledge(&mut self, request: u32, sectors: Range<usize>, durable: bool) {
         self.clock += 1;
         for writes in &mut self.sectors[sectors] {
-            let last = writes.last_mut().unwrap();
-            last.acknowledged = Some(self.clock);
+            // A later write that is durable may have ended first.
+            let Some(at) = writes.iter().rposition(|it| it.request == request) else { continue };
+            writes[at].acknowledged = Some(if durable { 0 } else { self.clock });
             if durable {
-                *writes = vec![Write { version: last.version, ..AT_REST }];
+                writes.drain(..at);
             }
         }
     }
@@ -100,10 +101,13 @@ impl History {
             .unwrap()..]
     }
 
-    /// Whether the exception covers a sector.
-    pub fn is_unspecified(&self, sector: usize, crash: Crash) -> bool {
-        crash.spoils_direct_writes
-            && self.allowed(sector, crash)[1..].iter().any(|write| write.large)
+    /// Whether the crash may have caught a direct write to a sector.
+    pub fn had_direct_write(&self, sector: usize, crash: Crash) -> bool {
+        self.allowed(sector, crash)[1..].iter().any(|write| write.direct)
+    }
+
+    pub fn may_be_zeros(&self, sector: usize, crash: Crash) -> bool {
+        self.allowed(sector, crash).iter().any(|write| write.version == 0)
     }
 
     /// The allowed version that a sector holds, or a description of what is allowed.

@@ -1,122 +1,19 @@
-//! Simulated disks in memory, with volatile write caches and faults on demand.
-//!
-//! Given its seed and a paused clock, everything that they do repeats exactly.
+//! One simulated disk: its contents, its volatile cache, and what its faults do to an operation.
 
 use std::cell::{Cell, RefCell, RefMut};
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::rc::Rc;
-use std::time::Duration;
 
 use bytes::Bytes;
 use rustc_hash::FxHashMap;
+use tokio::time::Instant;
 
-use super::{Member, MemberInfo, Op};
+use super::{Faults, Power};
 use crate::base::buffer::{Buffer, zero_slice};
-use crate::base::task::{Signal, detach};
 use crate::base::{BLOCK, BLOCK64, SECTOR};
-
-/// The supply that a set of disks share with the server that uses them.
-pub struct Power {
-    rng: RefCell<fastrand::Rng>,
-    /// Writes, discards and flushes left before the cut.
-    budget: Cell<Option<u64>>,
-    off: Cell<bool>,
-    /// Rises at each restore. What was opened or issued before it never completes.
-    boot: Cell<u64>,
-    jitter: Cell<bool>,
-    went_off: Signal,
-    disks: RefCell<Vec<std::rc::Weak<SimDisk>>>,
-}
-
-impl Power {
-    pub fn new(seed: u64) -> Rc<Self> {
-        let (budget, off, boot, jitter, went_off, disks) = Default::default();
-        Rc::new(Self {
-            rng: RefCell::new(fastrand::Rng::with_seed(seed)),
-            budget,
-            off,
-            boot,
-            jitter,
-            went_off,
-            disks,
-        })
-    }
-
-    /// Has operations take a few random milliseconds, so that they overtake each other.
-    pub fn set_jitter(&self, on: bool) {
-        self.jitter.set(on);
-    }
-
-    /// Lets this many more writes, discards and flushes complete, and then nothing.
-    pub fn cut_after(&self, operations: u64) {
-        self.budget.set(Some(operations));
-    }
-
-    pub fn cut(&self) {
-        self.off.set(true);
-        self.went_off.notify();
-    }
-
-    pub fn is_off(&self) -> bool {
-        self.off.get()
-    }
-
-    pub async fn until_off(&self) {
-        self.went_off.when(|| self.off.get()).await;
-    }
-
-    /// Keeps, loses or tears each write that was not flushed. Without this a cut is a `kill -9`.
-    pub fn lose_caches(&self) {
-        self.disks
-            .borrow()
-            .iter()
-            .filter_map(std::rc::Weak::upgrade)
-            .for_each(|disk| disk.lose_cache());
-    }
-
-    pub fn restore(&self) {
-        self.boot.set(self.boot.get() + 1);
-        self.budget.set(None);
-        self.off.set(false);
-    }
-
-    /// Counts an operation that changes a disk, and says whether it gets to complete.
-    fn spend(&self) -> bool {
-        match self.budget.get() {
-            Some(0) => self.cut(),
-            left => self.budget.set(left.map(|left| left - 1)),
-        }
-        !self.off.get()
-    }
-}
-
-#[derive(Default)]
-pub struct Faults {
-    /// Blocks, by offset, that cannot be read until they are written.
-    pub unreadable: BTreeSet<u64>,
-    /// Writing them does not help.
-    pub stay_unreadable: bool,
-    /// This many of the next reads fail.
-    pub failing_reads: u32,
-    pub failing_writes: bool,
-    /// The next flush fails, and drops the writes that it should have covered.
-    pub failing_flush: bool,
-    /// The next durable write finds no space as it syncs, which drops all unflushed writes.
-    pub full_at_sync: bool,
-    /// Every operation fails at once.
-    pub vanished: bool,
-    /// No operation completes.
-    pub hung: bool,
-    pub read_delay: Duration,
-    pub write_delay: Duration,
-    /// Writes that need new space fail.
-    pub full: bool,
-    /// The next write within these offsets is acknowledged but goes elsewhere: to the given
-    /// offset, or nowhere.
-    pub stray_write: Option<(Range<u64>, Option<u64>)>,
-}
+use crate::member::MemberInfo;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Traffic {
@@ -143,10 +40,14 @@ struct Contents {
 
 pub struct SimDisk {
     info: MemberInfo,
-    power: Rc<Power>,
+    pub(super) power: Rc<Power>,
     contents: RefCell<Contents>,
     faults: RefCell<Faults>,
     traffic: Cell<Traffic>,
+    /// The boot in which its queue was last added to, and when that queue ends.
+    pub(super) busy_until: Cell<Option<(u64, Instant)>>,
+    /// Rises at each disconnection. What was opened before it is dead.
+    pub(super) connection: Cell<u64>,
 }
 
 impl SimDisk {
@@ -158,9 +59,10 @@ impl SimDisk {
             rotational: false,
             backend: "simulated".into(),
         };
-        let (contents, faults, traffic) = Default::default();
-        let disk = Rc::new(Self { info, power: power.clone(), contents, faults, traffic });
-        power.disks.borrow_mut().push(Rc::downgrade(&disk));
+        let (contents, faults, traffic, busy_until, connection) = Default::default();
+        let power = power.clone();
+        let disk = Rc::new(Self { info, power, contents, faults, traffic, busy_until, connection });
+        disk.power.disks.borrow_mut().push(Rc::downgrade(&disk));
         disk
     }
 
@@ -180,16 +82,17 @@ impl SimDisk {
         copy
     }
 
-    pub fn open(self: &Rc<Self>) -> Rc<dyn Member> {
-        Rc::new(Handle { disk: self.clone(), boot: self.power.boot.get() })
-    }
-
     pub fn info(&self) -> &MemberInfo {
         &self.info
     }
 
     pub fn faults(&self) -> RefMut<'_, Faults> {
         self.faults.borrow_mut()
+    }
+
+    /// Kills every handle that is open, even one that nobody is using.
+    pub fn disconnect(&self) {
+        self.connection.set(self.connection.get() + 1);
     }
 
     pub fn traffic(&self) -> Traffic {
@@ -199,6 +102,17 @@ impl SimDisk {
     /// The bytes that have been written and not discarded.
     pub fn allocated_bytes(&self) -> u64 {
         self.contents.borrow().current.len() as u64 * BLOCK64
+    }
+
+    /// The offsets of those blocks, in order.
+    pub fn allocated_blocks(&self) -> Vec<u64> {
+        let mut blocks: Vec<u64> = self.contents.borrow().current.keys().copied().collect();
+        blocks.sort_unstable();
+        blocks
+    }
+
+    pub(super) fn completed_writes(&self) -> u64 {
+        self.contents.borrow().writes
     }
 
     /// Looks at the contents, with no delay and no fault.
@@ -240,7 +154,8 @@ impl SimDisk {
         }
     }
 
-    fn lose_cache(&self) {
+    /// Keeps, loses or tears each write and discard that was not flushed.
+    pub fn lose_cache(&self) {
         let (contents, mut rng) = (&mut *self.contents.borrow_mut(), self.power.rng.borrow_mut());
         let mut fates = FxHashMap::default();
         for (block, versions) in std::mem::take(&mut contents.versions) {
@@ -278,35 +193,26 @@ impl SimDisk {
         }
     }
 
-    fn read(&self, offset: u64, len: usize) -> io::Result<Bytes> {
+    pub(super) fn read(&self, offset: u64, len: usize) -> io::Result<Bytes> {
         self.check_range(offset, len)?;
         self.count(|it| (it.reads, it.read_bytes) = (it.reads + 1, it.read_bytes + len as u64));
-        let mut faults = self.faults();
-        let passing = faults.failing_reads > 0;
-        faults.failing_reads -= u32::from(passing);
-        if passing
-            || faults
-                .unreadable
-                .range(offset / BLOCK64 * BLOCK64..offset + len as u64)
-                .next()
-                .is_some()
-        {
-            return Err(io::Error::other("unreadable sector"));
+        match self.faults().fails_read(offset, len) {
+            true => Err(io::Error::other("unreadable sector")),
+            false => Ok(self.peek(offset, len)),
         }
-        Ok(self.peek(offset, len))
     }
 
-    fn write(&self, offset: u64, data: &[u8]) -> io::Result<()> {
+    pub(super) fn write(&self, offset: u64, data: &[u8]) -> io::Result<()> {
         self.check_range(offset, data.len())?;
         let (mut faults, range) = (self.faults(), offset..offset + data.len() as u64);
         if faults.failing_writes {
             return Err(io::Error::other("write error"));
-        } else if faults.full
-            && spans(offset, data.len())
-                .any(|(block, ..)| !self.contents.borrow().current.contains_key(&block))
-        {
-            return Err(ErrorKind::StorageFull.into());
+        } else if let Some(&bad) = faults.unwritable.range(range.clone()).next() {
+            self.take_space(faults.full, offset, (bad - offset) as usize)?;
+            self.store(offset, &data[..(bad - offset) as usize]);
+            return Err(io::Error::other("unwritable sector"));
         }
+        self.take_space(faults.full, offset, data.len())?;
         self.count(|it| {
             (it.writes, it.written_bytes) = (it.writes + 1, it.written_bytes + data.len() as u64)
         });
@@ -322,7 +228,16 @@ impl SimDisk {
         Ok(())
     }
 
-    fn flush(&self, covered: u64) -> io::Result<()> {
+    fn take_space(&self, full: bool, offset: u64, len: usize) -> io::Result<()> {
+        let Some(room) = self.power.room.get().or(full.then_some(0)) else { return Ok(()) };
+        let contents = self.contents.borrow();
+        let new = spans(offset, len).filter(|(block, ..)| !contents.current.contains_key(block));
+        let left = room.checked_sub(new.count() as u64).ok_or(ErrorKind::StorageFull)?;
+        self.power.room.set(self.power.room.get().map(|_| left));
+        Ok(())
+    }
+
+    pub(super) fn flush(&self, covered: u64) -> io::Result<()> {
         self.count(|it| it.flushes += 1);
         let contents = &mut *self.contents.borrow_mut();
         if std::mem::take(&mut self.faults().failing_flush) {
@@ -340,7 +255,7 @@ impl SimDisk {
     }
 
     /// Makes some blocks durable as they are, and no others.
-    fn persist(&self, offset: u64, len: usize) -> io::Result<()> {
+    pub(super) fn persist(&self, offset: u64, len: usize) -> io::Result<()> {
         if std::mem::take(&mut self.faults().full_at_sync) {
             self.faults().failing_flush = true;
             return self.flush(0).map_err(|_| ErrorKind::StorageFull.into());
@@ -352,10 +267,17 @@ impl SimDisk {
         Ok(())
     }
 
-    fn discard(&self, range: Range<u64>) {
-        let contents = &mut *self.contents.borrow_mut();
-        contents.current.retain(|block, _| !range.contains(block));
-        contents.versions.retain(|block, _| !range.contains(block));
+    /// Like a write, it may be lost or torn until it is flushed.
+    pub(super) fn discard(&self, range: Range<u64>) {
+        if self.faults().ignores_discards {
+            return;
+        }
+        let Contents { current, versions, writes, blank } = &mut *self.contents.borrow_mut();
+        *writes += 1;
+        for (block, old) in current.extract_if(|block, _| range.contains(block)) {
+            versions.entry(block).or_insert_with(|| vec![(0, old)]).push((*writes, blank.clone()));
+            self.power.room.set(self.power.room.get().map(|room| room + 1));
+        }
     }
 }
 
@@ -383,91 +305,4 @@ fn patched(block: &Block, within: Range<usize>, data: &[u8]) -> Block {
     let mut bytes = bytes_of(block).to_vec();
     bytes[within].copy_from_slice(data);
     patched(&None, 0..BLOCK, &bytes)
-}
-
-struct Handle {
-    disk: Rc<SimDisk>,
-    boot: u64,
-}
-
-impl Handle {
-    /// Runs an operation after its delay. `changes` says whether it counts towards a cut.
-    fn start<T: 'static>(
-        &self,
-        delay: Duration,
-        changes: bool,
-        run: impl FnOnce(&SimDisk) -> io::Result<T> + 'static,
-    ) -> Op<T> {
-        let (disk, boot, power) = (self.disk.clone(), self.boot, &self.disk.power);
-        let jitter = power
-            .jitter
-            .get()
-            .then(|| power.rng.borrow_mut().choice([0, 0, 1, 1, 2, 3, 9]))
-            .flatten();
-        let delay = delay + Duration::from_millis(jitter.unwrap_or(0));
-        let finish = move || {
-            let live = boot == disk.power.boot.get() && !disk.power.is_off() && !disk.faults().hung;
-            if live && disk.faults().vanished {
-                return Some(Err(ErrorKind::NotConnected.into()));
-            }
-            let completes = live && (!changes || disk.power.spend());
-            completes.then(|| run(&disk))
-        };
-        let outcome = async |result: Option<io::Result<T>>| match result {
-            Some(result) => result,
-            None => std::future::pending().await,
-        };
-        if delay.is_zero() && jitter.is_none() {
-            return Box::pin(outcome(finish()));
-        }
-        Box::pin(detach(async move {
-            if !delay.is_zero() {
-                tokio::time::sleep(delay).await;
-            }
-            outcome(finish()).await
-        }))
-    }
-}
-
-impl Member for Handle {
-    fn info(&self) -> &MemberInfo {
-        &self.disk.info
-    }
-
-    fn read(&self, offset: u64, len: usize) -> Op<Bytes> {
-        let delay = self.disk.faults().read_delay;
-        // The data is read at the start, so that a slow read can be overtaken by a write.
-        let early = (!delay.is_zero()).then(|| self.disk.peek(offset, len));
-        self.start(delay, false, move |disk| {
-            disk.read(offset, len).map(|late| early.unwrap_or(late))
-        })
-    }
-
-    fn write(&self, offset: u64, parts: Vec<Bytes>) -> Op<()> {
-        let delay = self.disk.faults().write_delay;
-        self.start(delay, true, move |disk| disk.write(offset, &parts.concat()))
-    }
-
-    fn write_durably(&self, offset: u64, parts: &[Bytes]) -> Option<Op<()>> {
-        // The power may go between the write and its reaching the medium.
-        let write = self.write(offset, parts.to_vec());
-        let len = parts.iter().map(Bytes::len).sum();
-        let handle = Self { disk: self.disk.clone(), boot: self.boot };
-        Some(Box::pin(detach(async move {
-            write.await?;
-            handle.start(Duration::ZERO, true, move |disk| disk.persist(offset, len)).await
-        })))
-    }
-
-    fn flush(&self) -> Op<()> {
-        let covered = self.disk.contents.borrow().writes;
-        self.start(Duration::ZERO, true, move |disk| disk.flush(covered))
-    }
-
-    fn discard(&self, offset: u64, len: u64) -> Op<()> {
-        self.start(Duration::ZERO, true, move |disk| {
-            disk.discard(offset..offset + len);
-            Ok(())
-        })
-    }
 }

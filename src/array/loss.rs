@@ -1,0 +1,116 @@
+//! The one verdict that a block is lost, and the proof that it takes.
+//!
+//! A read that fails says [`Unreadable`](super::members::ReadError::Unreadable) only if its member
+//! answered afterwards; during an outage it waits. So each failed attempt here is one that a live
+//! member has failed, and a verdict takes a run of them over several seconds.
+
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep};
+
+use super::column::Column;
+use super::heal::Reading;
+use super::members::{Members, add};
+use super::{Array, IoError};
+use crate::format::page::Entry;
+
+const FEWEST_ATTEMPTS: u32 = 3;
+/// How long live members must keep failing a block before it counts as destroyed.
+const PERSISTENCE: Duration = Duration::from_secs(5);
+const FIRST_PAUSE: Duration = Duration::from_millis(10);
+const LONGEST_PAUSE: Duration = Duration::from_millis(250);
+
+/// What one attempt to read something came to.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Finding {
+    Whole,
+    /// The members gave all that they have, and it is not enough.
+    Wrong,
+    Unreadable,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Effort {
+    /// Enough to answer a client with an error.
+    Brief,
+    /// Enough for a step that cannot be taken back.
+    Utmost,
+}
+
+impl Effort {
+    /// Repeats an attempt until it succeeds, or has failed for long enough.
+    pub async fn spend(
+        self,
+        members: &Members,
+        mut attempt: impl AsyncFnMut() -> Result<Finding, IoError>,
+    ) -> Result<(), IoError> {
+        let (started, mut pause) = (Instant::now(), FIRST_PAUSE);
+        for attempts in 1.. {
+            let finding = attempt().await?;
+            // Reads of a closed array give nothing, and prove nothing.
+            members.alive()?;
+            let long_enough = self == Self::Brief || started.elapsed() >= PERSISTENCE;
+            match finding {
+                Finding::Whole => break,
+                Finding::Wrong if attempts >= FEWEST_ATTEMPTS => break,
+                Finding::Wrong => {}
+                Finding::Unreadable if attempts >= FEWEST_ATTEMPTS && long_enough => break,
+                Finding::Unreadable => {
+                    sleep(pause).await;
+                    pause = LONGEST_PAUSE.min(pause * 2);
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+/// What could not go on while a block was neither readable nor lost.
+#[derive(Clone, Copy)]
+pub enum Cause {
+    Write,
+    Rebuild,
+    Reshape,
+    Recovery,
+}
+
+/// The right to mark one block as lost. Only [`Array::give_up`] grants it.
+#[derive(Clone, Copy)]
+pub struct Loss {
+    address: u64,
+}
+
+impl Loss {
+    pub fn address(self) -> u64 {
+        self.address
+    }
+
+    pub fn entry(self) -> Entry {
+        Entry::LOST
+    }
+}
+
+impl Array {
+    /// Declares lost those of these roles that a reading could not recover.
+    pub(super) fn give_up(
+        &self,
+        column: &Column,
+        reading: &Reading,
+        roles: impl Iterator<Item = usize>,
+        cause: Cause,
+    ) -> Vec<Loss> {
+        assert!(reading.effort == Effort::Utmost, "a passing fault could have caused this");
+        let lost = roles.filter(|&role| reading.solution.data[role].is_none());
+        let lost: Vec<Loss> = lost.map(|role| Loss { address: column.address(role) }).collect();
+        add(&self.counters.given_up[cause as usize], lost.len() as u64);
+        for Loss { address } in &lost {
+            tracing::debug!(address, "gave up on a block");
+        }
+        lost
+    }
+
+    /// Whether a column has a member that has not shown what it holds, and may yet come back.
+    pub(super) fn awaits_member(&self, column: &Column) -> bool {
+        column.roles().any(|role| self.members.is_awaited(column.place(role).slot))
+    }
+}

@@ -1,0 +1,163 @@
+//! One open device: its handle, its counters, and what has been asked of it but is not yet safe.
+
+use std::cell::{Cell, RefCell};
+use std::io;
+use std::rc::Rc;
+use std::time::Duration;
+
+use tokio::sync::Mutex;
+use tokio::time::Instant;
+use uuid::Uuid;
+
+use super::flights::Flights;
+use super::relocation::Relocations;
+use super::unflushed::Unflushed;
+use crate::array::probe::Device;
+use crate::base::task::Signal;
+use crate::member::{Member, MemberInfo};
+
+pub struct Disk {
+    pub id: Uuid,
+    pub info: MemberInfo,
+    /// `None` from a disconnection until the device is opened anew.
+    pub(super) handle: RefCell<Option<Rc<dyn Member>>>,
+    pub relocations: Relocations,
+    /// The superblock slot to write next: the one that does not hold its newest.
+    pub(super) next_superblock: Cell<usize>,
+    /// The latest generation that it is known to hold. A device with less is an old copy of it.
+    pub(super) known_generation: Cell<u64>,
+    /// A superblock slot that refuses writes.
+    pub(super) bad_superblock: Cell<Option<usize>>,
+    /// It has been taken out of service, and nobody need wait for it.
+    pub(super) dropped: Cell<bool>,
+    pub(super) lapse: RefCell<Option<Lapse>>,
+    /// When its latest lapses began, apart from those of silence.
+    pub(super) stumbles: RefCell<Vec<Instant>>,
+    pub(super) flights: Rc<Flights>,
+    pub(super) unflushed: RefCell<Unflushed>,
+    pub queue: Cell<u32>,
+    pub position: Cell<u64>,
+    /// A moving average over recent reads.
+    pub(super) read_time: Cell<Duration>,
+    pub slow: Cell<bool>,
+    pub(super) probing: Cell<bool>,
+    /// Rewrites in a row after which the block was still unreadable.
+    pub failed_repairs: Cell<u32>,
+    pub counts: Counts,
+    pub(super) flushing: Cell<bool>,
+    pub(super) flush_ended: Signal,
+    /// Held for the length of a durable write, which every other write waits for.
+    pub(super) sole_writer: Mutex<()>,
+}
+
+/// A device's time out of use, from an error or a silence until it has been brought up to date.
+pub struct Lapse {
+    pub why: String,
+    pub stage: Stage,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Stage {
+    /// The first try to bring it back is under way.
+    Checking,
+    /// It answers with errors, or is disconnected.
+    Failing,
+    /// It has made no progress for the whole timeout.
+    Silent,
+    /// It came back without writes that cannot be sent again.
+    Stale,
+}
+
+#[derive(Clone, Default)]
+pub struct Counts {
+    pub reads: Cell<u64>,
+    pub writes: Cell<u64>,
+    pub flushes: Cell<u64>,
+    pub read_bytes: Cell<u64>,
+    pub written_bytes: Cell<u64>,
+    pub read_errors: Cell<u64>,
+    pub wrong_blocks: Cell<u64>,
+}
+
+pub fn add(counter: &Cell<u64>, amount: u64) {
+    counter.set(counter.get() + amount);
+}
+
+impl Disk {
+    /// A device that has just been wiped.
+    pub fn blank(member: Rc<dyn Member>) -> Rc<Self> {
+        let disk = Self::new(Uuid::new_v4(), member, 0, Vec::new());
+        disk.unflushed.borrow_mut().note_flushed(0);
+        disk
+    }
+
+    pub fn found(device: &Device) -> Rc<Self> {
+        let (id, relocated) = (device.superblock.device, device.superblock.relocated.clone());
+        let disk = Self::new(id, device.member.clone(), device.next_slot, relocated);
+        disk.known_generation.set(device.superblock.array.floor);
+        disk
+    }
+
+    fn new(id: Uuid, member: Rc<dyn Member>, next_slot: usize, relocated: Vec<u64>) -> Rc<Self> {
+        Rc::new(Self {
+            id,
+            info: member.info().clone(),
+            handle: RefCell::new(Some(member)),
+            relocations: Relocations::new(relocated),
+            next_superblock: Cell::new(next_slot),
+            known_generation: Cell::default(),
+            bad_superblock: Cell::default(),
+            dropped: Cell::default(),
+            lapse: RefCell::default(),
+            stumbles: RefCell::default(),
+            flights: Rc::default(),
+            unflushed: RefCell::default(),
+            queue: Cell::default(),
+            position: Cell::default(),
+            read_time: Cell::default(),
+            slow: Cell::default(),
+            probing: Cell::default(),
+            failed_repairs: Cell::default(),
+            counts: Counts::default(),
+            flushing: Cell::default(),
+            flush_ended: Signal::default(),
+            sole_writer: Mutex::new(()),
+        })
+    }
+
+    pub fn path(&self) -> &str {
+        &self.info.path
+    }
+
+    pub(super) fn member(&self) -> io::Result<Rc<dyn Member>> {
+        self.handle.borrow().clone().ok_or_else(|| io::ErrorKind::NotConnected.into())
+    }
+
+    pub(super) fn stage(&self) -> Option<Stage> {
+        self.lapse.borrow().as_ref().map(|lapse| lapse.stage)
+    }
+
+    /// Whether it is in a lapse that a first try did not end.
+    pub fn is_down(&self) -> bool {
+        self.stage() > Some(Stage::Checking)
+    }
+
+    pub(super) fn note_read_time(&self, started: Instant) {
+        self.read_time.set((self.read_time.get() * 3 + started.elapsed()) / 4);
+    }
+
+    /// Counts an operation in the queue for as long as the value lives.
+    pub(super) fn enqueue(self: &Rc<Self>, end: u64) -> Queued {
+        self.queue.set(self.queue.get() + 1);
+        self.position.set(end);
+        Queued(self.clone())
+    }
+}
+
+pub(super) struct Queued(Rc<Disk>);
+
+impl Drop for Queued {
+    fn drop(&mut self) {
+        self.0.queue.set(self.0.queue.get() - 1);
+    }
+}

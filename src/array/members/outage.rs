@@ -1,0 +1,260 @@
+//! What becomes of a device that errs or falls silent.
+//!
+//! It *lapses*: its operations wait while [`Contact::revive`] is tried again and again. If that
+//! takes more than a moment and the array can do without it, it is expelled and they go on without
+//! it. Otherwise the array is *suspended* for as long as it takes. Either way the layers above see
+//! a delay and never an error, so none of them can take an outage for damage.
+
+use std::io::{self, ErrorKind};
+use std::rc::Rc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use tokio::task::spawn_local;
+use tokio::time::{Instant, sleep, timeout};
+use uuid::Uuid;
+
+use super::disk::{Disk, Lapse, Stage};
+use super::flights::{Effect, Wait};
+use super::revival::{Contact, Setback, is_full, is_gone};
+use super::{Departure, Members};
+use crate::array::probe::Device;
+use crate::base::task::TICK;
+use crate::format::Standing;
+use crate::member::Op;
+use crate::raid::SlotSet;
+
+const FIRST_PAUSE: Duration = Duration::from_millis(10);
+const LONGEST_PAUSE: Duration = Duration::from_millis(250);
+pub(super) const NO_SPACE_RETRY: Duration = Duration::from_millis(100);
+/// How long a device that the array can do without may be down.
+const GRACE: Duration = Duration::from_secs(1);
+/// The same, after a suspension: devices that went together seldom return at the same instant.
+const GRACE_AFTER_OUTAGE: Duration = Duration::from_secs(3);
+/// How long a silent device gets to answer a ping. One that is busy with a bad sector may.
+const TICKS_TO_ANSWER: u32 = 2;
+/// A device that stumbles this often within this time is not worth waiting for.
+const MOST_STUMBLES: (usize, Duration) = (16, Duration::from_secs(60));
+
+impl Members {
+    /// Waits for an operation, and starts a lapse if its device stops making progress. It fails
+    /// early if the device is dropped, or with `Interrupted` if `give_up` says so on a tick.
+    pub(super) async fn watch<T: 'static>(
+        self: &Rc<Self>,
+        disk: &Rc<Disk>,
+        (op, effect): (Op<T>, Effect),
+        give_up: impl Fn() -> bool,
+    ) -> io::Result<T> {
+        let look = |wait: Wait| {
+            let silence = || format!("no answer in {} s", (TICK * self.patience).as_secs_f64());
+            match wait {
+                _ if disk.dropped.get() => return Err(ErrorKind::NotConnected.into()),
+                Wait::PassedOver if effect == Effect::Reads => {
+                    return Err(ErrorKind::TimedOut.into());
+                }
+                Wait::Silent(TICKS_TO_ANSWER..) => self.lapse(disk, Stage::Silent, silence()),
+                Wait::Silent(_) | Wait::PassedOver => self.lapse(disk, Stage::Checking, silence()),
+                Wait::Usual => {}
+            }
+            if give_up() { Err(ErrorKind::Interrupted.into()) } else { Ok(()) }
+        };
+        // The first tick may come at once.
+        disk.flights.wait(&self.ticker, self.patience + 1, (op, effect), look).await
+    }
+
+    /// Takes note of an error that concerns a whole device, or may have cost it its cache.
+    pub(super) fn stumble(self: &Rc<Self>, disk: &Rc<Disk>, what: &str, error: &io::Error) {
+        if disk.stage().is_none() && !is_full(error) {
+            let mut stumbles = disk.stumbles.borrow_mut();
+            stumbles.retain(|then| then.elapsed() < MOST_STUMBLES.1);
+            stumbles.push(Instant::now());
+        }
+        self.lapse(disk, Stage::Checking, format!("{what} failed: {error}"));
+    }
+
+    /// Starts a lapse, or moves one on.
+    fn lapse(self: &Rc<Self>, disk: &Rc<Disk>, stage: Stage, why: String) {
+        let before = disk.stage();
+        if disk.dropped.get() || before >= Some(stage) {
+            return;
+        }
+        disk.lapse.borrow_mut().get_or_insert(Lapse { why, stage }).stage = stage;
+        if before.is_none() {
+            spawn_local(self.clone().keep_reviving(disk.clone()));
+        }
+        self.reassess();
+        if disk.is_down() && !self.deciding.replace(true) {
+            spawn_local(self.clone().decide());
+        }
+    }
+
+    async fn keep_reviving(self: Rc<Self>, disk: Rc<Disk>) {
+        let (mut pause, mut starving) = (FIRST_PAUSE, None);
+        while !disk.dropped.get() {
+            let error = match (Contact { members: &self, disk: &disk }).revive().await {
+                Ok(()) if self.keeps_stumbling(&disk) => io::Error::other("it keeps failing"),
+                Ok(()) => {
+                    let why = disk.lapse.take().map(|lapse| lapse.why);
+                    tracing::info!(member = disk.path(), ?why, "a member answers again");
+                    return self.reassess();
+                }
+                Err(Setback::Stale) => {
+                    self.lapse(&disk, Stage::Stale, String::new());
+                    return self.note_stale(&disk);
+                }
+                Err(Setback::Error(error)) => error,
+            };
+            tracing::debug!(member = disk.path(), %error, "a member is still down");
+            let stage = if is_full(&error) { Stage::Checking } else { Stage::Failing };
+            // It has answered, if only with an error, so whatever it was before is over.
+            disk.lapse.borrow_mut().iter_mut().for_each(|it| it.stage = it.stage.min(stage));
+            if is_gone(&error) && disk.member().is_ok_and(|_| !disk.flights.is_changing()) {
+                disk.handle.take();
+            }
+            starving = is_full(&error).then(|| starving.unwrap_or_else(|| self.starve(&disk)));
+            self.lapse(&disk, stage, String::new());
+            self.reassess();
+            sleep(if is_full(&error) { NO_SPACE_RETRY } else { pause }).await;
+            pause = LONGEST_PAUSE.min(pause * 2);
+        }
+    }
+
+    fn keeps_stumbling(&self, disk: &Disk) -> bool {
+        disk.stumbles.borrow().len() >= MOST_STUMBLES.0 && self.can_spare(disk.id)
+    }
+
+    fn note_stale(&self, disk: &Disk) {
+        if self.suspended.get() {
+            let detail = "it came back without writes that it had acknowledged, as after a power \
+                          cut: unmount the array, and restart the server";
+            self.announce("array-failed", Some(disk.path()), detail.into());
+        }
+    }
+
+    /// The slots whose member in sync has lapsed this far.
+    pub(super) fn lapsed_slots(&self, at_least: Stage) -> SlotSet {
+        let (record, disks) = (self.record(), self.disks.borrow());
+        let lapsed = disks.iter().filter(|disk| disk.stage() >= Some(at_least));
+        let seats = lapsed.filter_map(|disk| record.seat(disk.id));
+        let in_sync = seats.filter(|seat| seat.standing == Standing::InSync);
+        in_sync.filter_map(|seat| seat.role.slot()).collect()
+    }
+
+    /// Suspends the array or resumes it, as the devices that are down demand.
+    pub(super) fn reassess(&self) {
+        self.lapsed.set(self.lapsed_slots(Stage::Checking));
+        let suspended = !self.record().survives(self.unavailable());
+        if !self.closed.get() && self.suspended.replace(suspended) != suspended {
+            let down = self.disks().into_iter().filter(|disk| disk.is_down());
+            let causes = down.filter_map(|disk| {
+                Some((disk.path().to_string(), disk.lapse.borrow().as_ref()?.why.clone()))
+            });
+            match causes.last().filter(|_| suspended) {
+                Some((path, why)) => {
+                    self.dropouts.borrow_mut().iter_mut().for_each(|it| it.note_outage());
+                    let detail = format!("{why}; too few members answer, so I/O waits or fails");
+                    self.announce("array-failed", Some(&path), detail);
+                }
+                None => self.announce_resumption(),
+            }
+        }
+        self.changed.notify();
+    }
+
+    pub fn announce_resumption(&self) {
+        self.announce("array-resumed", None, "enough members answer again".into());
+    }
+
+    /// Expels the devices that are down, once they have had their time and the others have shown
+    /// that they are not about to follow.
+    async fn decide(self: Rc<Self>) {
+        let down = || self.disks().into_iter().filter(|disk| disk.is_down()).collect::<Vec<_>>();
+        let mut after_outage = false;
+        while !down().is_empty() {
+            if self.suspended.get() {
+                after_outage = true;
+                self.changed.when(|| !self.suspended.get() || self.closed.get()).await;
+            }
+            let suspects = down();
+            let hopeless = if after_outage { Stage::Stale } else { Stage::Silent };
+            let waited_for = |disk: &Rc<Disk>| disk.is_down() && disk.stage() < Some(hopeless);
+            let over = || self.suspended.get() || !suspects.iter().any(waited_for);
+            let grace = if after_outage { GRACE_AFTER_OUTAGE } else { GRACE };
+            let _ = timeout(grace, self.changed.when(over)).await;
+            if !self.suspended.get() && suspects.iter().any(|disk| disk.is_down()) {
+                self.roll_call().await;
+            }
+            for disk in suspects.iter().filter(|disk| disk.is_down() && !self.suspended.get()) {
+                let why = disk.lapse.borrow().as_ref().map(|lapse| lapse.why.clone());
+                let awaited = after_outage || disk.stage() == Some(Stage::Silent);
+                let departure = if awaited { Departure::Passing } else { Departure::Fault };
+                self.expel(disk, &why.unwrap_or_default(), departure);
+            }
+        }
+        self.deciding.set(false);
+    }
+
+    /// Has every device answer, or be found to be down.
+    pub async fn roll_call(self: &Rc<Self>) {
+        self.roll_call_without(Uuid::nil()).await;
+    }
+
+    pub async fn roll_call_without(self: &Rc<Self>, excused: Uuid) {
+        let call = async |disk: Rc<Disk>| {
+            let ping = async {
+                if disk.stage().is_none()
+                    && let Err(error) = (Contact { members: self, disk: &disk }).ping().await
+                {
+                    self.stumble(&disk, "a read", &error);
+                }
+                let checked = || disk.stage() != Some(Stage::Checking) || self.is_starved();
+                self.changed.when(checked).await;
+            };
+            tokio::select! {
+                biased;
+                () = self.changed.when(|| disk.is_down() || disk.dropped.get()) => {}
+                () = ping => {}
+            }
+        };
+        join_all(self.disks().into_iter().filter(|disk| disk.id != excused).map(call)).await;
+    }
+
+    /// Waits out a device's lapse, and says whether it is still in service.
+    pub(super) async fn until_up(&self, disk: &Disk) -> bool {
+        self.changed.when(|| disk.stage().is_none() || disk.dropped.get()).await;
+        !disk.dropped.get()
+    }
+
+    /// The devices in service that have been disconnected, and have to be opened anew.
+    pub fn disconnected(&self) -> Vec<String> {
+        let disks = self.disks.borrow();
+        disks.iter().filter(|disk| disk.member().is_err()).map(|disk| disk.path().into()).collect()
+    }
+
+    /// Takes a new handle for a disconnected device, and says whether that is what it was.
+    pub fn reconnect(&self, device: &Device) -> bool {
+        let found = &device.superblock;
+        let same = |disk: &Rc<Disk>| {
+            disk.member().is_err()
+                && device.member.info().size >= disk.info.size
+                && found.array.generation >= disk.known_generation.get()
+        };
+        let disk = self.disk(found.device).filter(same);
+        disk.map(|disk| disk.handle.replace(Some(device.member.clone()))).is_some()
+    }
+
+    /// Waits until the array is suspended by devices that are not merely slow, or has been for
+    /// `longest`.
+    pub async fn hopeless(&self, longest: Duration) {
+        let is_silent = |disk: &Rc<Disk>| disk.stage() == Some(Stage::Silent);
+        loop {
+            self.changed.when(|| self.suspended.get()).await;
+            let started = Instant::now();
+            while timeout(GRACE, self.changed.when(|| !self.suspended.get())).await.is_err() {
+                if started.elapsed() > longest || !self.disks().iter().any(is_silent) {
+                    return;
+                }
+            }
+        }
+    }
+}

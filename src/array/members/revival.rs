@@ -1,0 +1,175 @@
+//! One try to bring a device back from a lapse: see that it answers, give it again all that it may
+//! have dropped, and flush it.
+
+use std::io::{self, ErrorKind};
+use std::rc::Rc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::future::join_all;
+use tokio::time::{Instant, sleep};
+
+use super::Members;
+use super::disk::Disk;
+use super::flights::Effect;
+use super::unflushed::Expected;
+use crate::base::buffer::zeros;
+use crate::base::{BLOCK, BLOCK64};
+use crate::format::superblock::{SLOT_OFFSETS, SLOT_ROOM};
+use crate::format::{HEAD, SCRATCH_OFFSET};
+
+const LONGEST_RUN: usize = 256;
+/// A block refuses writes once it has failed this many, each just after its device took another.
+const REFUSALS: u32 = 8;
+const PAUSE: Duration = Duration::from_millis(25);
+/// Two refusals do, if they take longer than this.
+const SLOW_REFUSALS: Duration = Duration::from_secs(2);
+
+pub enum Setback {
+    Error(io::Error),
+    /// It lacks writes that were not kept. No later try can do better.
+    Stale,
+}
+
+impl From<io::Error> for Setback {
+    fn from(error: io::Error) -> Self {
+        Self::Error(error)
+    }
+}
+
+pub fn is_gone(error: &io::Error) -> bool {
+    matches!(error.kind(), ErrorKind::UnexpectedEof | ErrorKind::NotConnected)
+}
+
+pub fn is_full(error: &io::Error) -> bool {
+    matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded)
+}
+
+/// A device's operations, whatever state it is in.
+pub struct Contact<'a> {
+    pub members: &'a Rc<Members>,
+    pub disk: &'a Rc<Disk>,
+}
+
+impl Contact<'_> {
+    async fn read(&self, offset: u64, len: usize) -> io::Result<Bytes> {
+        let op = self.disk.relocations.read(&*self.disk.member()?, offset, len);
+        self.members.watch(self.disk, (op, Effect::Reads), || false).await
+    }
+
+    pub async fn write(&self, offset: u64, parts: Vec<Bytes>) -> io::Result<()> {
+        let op = self.disk.relocations.write(&*self.disk.member()?, offset, parts);
+        self.members.watch(self.disk, (op, Effect::Changes), || false).await
+    }
+
+    pub async fn flush(&self) -> io::Result<()> {
+        let op = self.disk.member()?.flush();
+        self.members.watch(self.disk, (op, Effect::Changes), || false).await
+    }
+
+    /// Has the device show that it is alive. One of the two blocks tried may be bad.
+    pub async fn ping(&self) -> io::Result<()> {
+        match self.read(SCRATCH_OFFSET, BLOCK).await {
+            Err(error) if !is_gone(&error) => self.read(SLOT_OFFSETS[0], BLOCK).await.map(drop),
+            outcome => outcome.map(drop),
+        }
+    }
+
+    pub async fn revive(&self) -> Result<(), Setback> {
+        // A write that is still out could land after those that follow it.
+        while self.disk.flights.is_changing() && !self.disk.dropped.get() {
+            sleep(PAUSE).await;
+        }
+        self.ping().await?;
+        let (blocks, mark) = {
+            let unflushed = self.disk.unflushed.borrow();
+            if !unflushed.was_ever_flushed() {
+                return Err(Setback::Stale);
+            }
+            (unflushed.blocks().into_iter().collect::<Vec<_>>(), unflushed.mark())
+        };
+        let alike = |one: &(u64, Expected), next: &(u64, Expected)| {
+            one.0 + BLOCK64 == next.0
+                && std::mem::discriminant(&one.1) == std::mem::discriminant(&next.1)
+        };
+        for run in blocks.chunk_by(alike).flat_map(|run| run.chunks(LONGEST_RUN)) {
+            // Even what reads back right may lie in a cache that will not write it out again.
+            self.rewrite(run[0].0, self.contents(run).await?).await?;
+        }
+        self.flush().await?;
+        self.disk.unflushed.borrow_mut().note_flushed(mark);
+        Ok(())
+    }
+
+    async fn contents(&self, run: &[(u64, Expected)]) -> Result<Vec<Bytes>, Setback> {
+        let held = match run[0].1 {
+            Expected::Data(_) => Bytes::new(),
+            Expected::Sum(_) => self.read(run[0].0, run.len() * BLOCK).await?,
+        };
+        let block = |(index, (_, expected)): (usize, &(u64, Expected))| match expected {
+            Expected::Data(data) => Ok(data.clone()),
+            Expected::Sum(sum) => Some(held.slice(index * BLOCK..(index + 1) * BLOCK))
+                .filter(|block| crc32fast::hash(block) == *sum)
+                .ok_or(Setback::Stale),
+        };
+        run.iter().enumerate().map(block).collect()
+    }
+
+    async fn rewrite(&self, offset: u64, blocks: Vec<Bytes>) -> io::Result<()> {
+        match self.write(offset, blocks.clone()).await {
+            Err(error) if !is_gone(&error) && !is_full(&error) => {}
+            outcome => return outcome,
+        }
+        let all: Vec<(u64, Bytes)> = (offset..).step_by(BLOCK).zip(blocks).collect();
+        let mut refused = self.refused(all.clone()).await?;
+        if offset < HEAD && !refused.is_empty() {
+            return self.rewrite_in_head(offset, all.into_iter().map(|it| it.1).collect()).await;
+        }
+        while !refused.is_empty() {
+            if !refused.iter().all(|(offset, _)| self.disk.relocations.add(*offset)) {
+                return Err(io::Error::other("too many of its blocks refuse writes"));
+            }
+            self.members.note_relocation(self.disk, refused.len());
+            refused = self.refused(refused).await?;
+        }
+        Ok(())
+    }
+
+    /// Writes blocks one by one, and returns those that the device refuses while it takes others.
+    async fn refused(&self, mut blocks: Vec<(u64, Bytes)>) -> io::Result<Vec<(u64, Bytes)>> {
+        let started = Instant::now();
+        for round in 0..=REFUSALS {
+            self.write(SCRATCH_OFFSET, vec![zeros(BLOCK)]).await?;
+            if round == REFUSALS || (round >= 2 && started.elapsed() > SLOW_REFUSALS) {
+                break;
+            }
+            let writes = blocks.iter().map(|(at, block)| self.write(*at, vec![block.clone()]));
+            let mut refused = Vec::new();
+            for (outcome, block) in join_all(writes).await.into_iter().zip(blocks) {
+                match outcome {
+                    Err(error) if is_gone(&error) || is_full(&error) => return Err(error),
+                    Err(_) => refused.push(block),
+                    Ok(()) => {}
+                }
+            }
+            blocks = refused;
+            if blocks.is_empty() {
+                break;
+            }
+            sleep(PAUSE).await;
+        }
+        Ok(blocks)
+    }
+
+    /// Nothing depends on the note. A superblock can go to the other slot, though a torn write may
+    /// then leave none whole, so only a device that the array needs is kept at that price.
+    async fn rewrite_in_head(&self, offset: u64, blocks: Vec<Bytes>) -> io::Result<()> {
+        let holds = |slot: &u64| (*slot..*slot + SLOT_ROOM as u64).contains(&offset);
+        let Some(slot) = SLOT_OFFSETS.iter().position(holds) else { return Ok(()) };
+        if self.members.can_spare(self.disk.id) {
+            return Err(io::Error::other("its superblock refuses writes"));
+        }
+        self.disk.bad_superblock.set(Some(slot));
+        self.write(SLOT_OFFSETS[1 - slot], blocks).await
+    }
+}

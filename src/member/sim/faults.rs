@@ -1,0 +1,63 @@
+//! What can be wrong with a simulated disk.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+use std::time::Duration;
+
+use crate::base::BLOCK64;
+
+#[derive(Default)]
+pub struct Faults {
+    /// Blocks, by offset, that cannot be read until they are written.
+    pub unreadable: BTreeSet<u64>,
+    /// Writing them does not help.
+    pub stay_unreadable: bool,
+    /// Blocks whose next so many reads fail.
+    pub weak: BTreeMap<u64, u32>,
+    /// How long a read of an unreadable or weak block takes to fail.
+    pub time_to_fail: Duration,
+    /// Blocks that refuse writes. What comes before one in the same write is stored.
+    pub unwritable: BTreeSet<u64>,
+    /// This many of the next reads fail.
+    pub failing_reads: u32,
+    pub failing_writes: bool,
+    /// The next flush fails, and drops the writes that it should have covered.
+    pub failing_flush: bool,
+    /// The next durable write finds no space as it syncs, which drops all unflushed writes.
+    pub full_at_sync: bool,
+    /// Every operation fails, and changes nothing.
+    pub erring: bool,
+    /// It is disconnected. Once any handle has found it so, all that are open stay dead.
+    pub vanished: bool,
+    /// No operation completes until this is cleared.
+    pub hung: bool,
+    /// Unless this is zero, it serves one operation at a time and takes this long over each.
+    pub service_time: Duration,
+    pub ignores_discards: bool,
+    pub read_delay: Duration,
+    pub write_delay: Duration,
+    /// Writes that need new space fail.
+    pub full: bool,
+    /// The next write within these offsets is acknowledged but goes elsewhere: to the given
+    /// offset, or nowhere.
+    pub stray_write: Option<(Range<u64>, Option<u64>)>,
+}
+
+fn blocks(offset: u64, len: usize) -> Range<u64> {
+    offset / BLOCK64 * BLOCK64..offset + len as u64
+}
+
+impl Faults {
+    pub(super) fn meets_bad_block(&self, offset: u64, len: usize) -> bool {
+        self.unreadable.range(blocks(offset, len)).next().is_some()
+            || self.weak.range(blocks(offset, len)).any(|(_, left)| *left > 0)
+    }
+
+    /// Says whether a read fails, and uses up the passing faults that it meets.
+    pub(super) fn fails_read(&mut self, offset: u64, len: usize) -> bool {
+        let fails = self.failing_reads > 0 || self.meets_bad_block(offset, len);
+        let weak = self.weak.range_mut(blocks(offset, len)).map(|(_, left)| left);
+        weak.chain([&mut self.failing_reads]).for_each(|left| *left = left.saturating_sub(1));
+        fails
+    }
+}

@@ -1,0 +1,222 @@
+//! What must hold after each start, throughout a boot, and at the end of a trial.
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use stripewise::array::{MemberState, ScrubOptions, State};
+use stripewise::base::{BLOCK, BLOCK64, SECTOR};
+use stripewise::cache::Service;
+use stripewise::format::superblock::{SLOT_OFFSETS, SLOT_ROOM, Superblock};
+use stripewise::format::{ArrayRecord, Extent, Role, Standing};
+use stripewise::member::sim::SimDisk;
+use stripewise::raid::{Slot, Spans, parity};
+
+use super::history::Crash;
+use super::trial::{Boot, Trial, eventually};
+use crate::rig::read;
+
+const SECTORS_PER_BLOCK: usize = BLOCK / SECTOR;
+const PATIENT: Duration = Duration::MAX;
+
+impl Trial {
+    pub async fn check_start(&self, service: &Rc<Service>, this: &Boot, crash: Crash) {
+        if self.rig.power.room().is_some() {
+            // It reads while the store is full. Nothing is durable yet, so nothing is pinned.
+            self.count_by("start with a full store", service.array().status().out_of_space.into());
+            self.verify(service, crash, false).await;
+            self.rig.power.limit_room(None);
+            self.until("the lack of space", || !service.array().status().out_of_space).await;
+        }
+        let whole = self.verify(service, crash, true).await;
+        if let Some(whole) = whole.filter(|_| !self.ruinous) {
+            self.check_redundancy(service, &whole).await;
+        }
+        self.check_roster(service, this);
+    }
+
+    /// A scrub that restores lost checksums cannot tell a trimmed block from its old contents.
+    pub fn may_be_salvaged(&self, sector: usize, crash: Crash) -> bool {
+        self.checksums_destroyed.get()
+            && self.doomed.borrow().contains(&(self.address(sector) / BLOCK64 * BLOCK64))
+            && self.history.borrow().may_be_zeros(sector, crash)
+    }
+
+    /// Holds every sector to the promises. If `pin`, each must keep what it holds from now on, and
+    /// those that may be lost are written again. Returns all of them, if none was.
+    async fn verify(&self, service: &Rc<Service>, crash: Crash, pin: bool) -> Option<Bytes> {
+        let read = async |offset, length| {
+            let request = service.request(PATIENT, async |it| read(it, offset, length).await);
+            eventually("a read", request).await
+        };
+        let sectors = self.history.borrow().len();
+        let (whole, mut intact) = (read(self.base, (sectors * SECTOR) as u64).await, true);
+        for first in (0..sectors).step_by(SECTORS_PER_BLOCK) {
+            let (block, offset) = (first..first + SECTORS_PER_BLOCK, self.address(first));
+            let data = match &whole {
+                Ok(whole) => Ok(whole.slice(first * SECTOR..block.end * SECTOR)),
+                Err(_) => read(offset, BLOCK64).await,
+            };
+            let identify = |data: Bytes| {
+                let history = self.history.borrow();
+                let found = block.clone().zip(data.chunks(SECTOR));
+                found.map(|(at, data)| history.identify(at, data, crash)).collect()
+            };
+            let all = |holds: &dyn Fn(usize) -> bool| block.clone().all(holds);
+            let direct = || all(&|sector| self.history.borrow().had_direct_write(sector, crash));
+            let excepted = || (crash.spoils_direct_writes || crash.rot) && direct();
+            // With checksums even the exception gives an error, never wrong data.
+            let may_be_wrong = || {
+                (excepted() && (crash.rot || !self.checksums))
+                    || all(&|sector| self.may_be_salvaged(sector, crash))
+            };
+            match data.map::<Result<Vec<_>, _>, _>(identify) {
+                Ok(Ok(versions)) if pin => block
+                    .zip(versions)
+                    .for_each(|(sector, version)| self.history.borrow_mut().pin(sector, version)),
+                Ok(Err(wrong)) if !may_be_wrong() => panic!("{wrong}, after {crash:?}"),
+                Err(error) if !excepted() && !self.doomed.borrow().contains(&offset) => {
+                    panic!("the block at {offset}: {error}, after {crash:?}")
+                }
+                _ if !pin => {}
+                _ => {
+                    intact = false;
+                    self.excepted.set(self.excepted.get() + 1);
+                    let (request, data) = self.history.borrow_mut().write(block.clone(), false);
+                    let write = service
+                        .request(PATIENT, async |it| it.write(offset, data.clone(), true).await);
+                    eventually("a write", write).await.unwrap();
+                    self.history.borrow_mut().acknowledge(request, block, true);
+                }
+            }
+        }
+        whole.ok().filter(|_| intact)
+    }
+
+    /// The newest record on the disks, and the disk that is in sync in each slot.
+    pub fn roster(&self, service: &Service) -> (ArrayRecord, Vec<(Slot, Rc<SimDisk>)>) {
+        let members = service.array().status().members;
+        let active = members.iter().filter(|it| it.state == MemberState::Active);
+        let disks: Vec<_> = active.map(|it| self.rig.disk(self.index_of(&it.path))).collect();
+        let slots = disks.iter().flat_map(|disk| SLOT_OFFSETS.map(|at| disk.peek(at, SLOT_ROOM)));
+        let records = slots.filter_map(|slot| Superblock::decode(&slot).ok()).map(|it| it.array);
+        let record = records.max_by_key(|record| record.generation).unwrap();
+        let in_sync = record.seats.iter().filter(|seat| seat.standing == Standing::InSync);
+        let in_sync = in_sync.filter_map(|seat| match seat.role {
+            Role::Member(slot) => {
+                Some((slot, disks.iter().find(|it| it.info().path == seat.path)?.clone()))
+            }
+            _ => None,
+        });
+        let in_sync = in_sync.collect();
+        (record, in_sync)
+    }
+
+    /// Every copy and every parity block on a sound member agrees with what clients read.
+    async fn check_redundancy(&self, service: &Rc<Service>, whole: &[u8]) {
+        let used = self.base..self.base + whole.len() as u64;
+        let written = service.request(PATIENT, async |volume| {
+            Ok(volume.array().written_blocks(used.clone()).await?.0)
+        });
+        let written = written.await.unwrap();
+        let is_written = |at: u64| Spans::from(at..at + BLOCK64).without(&written).is_empty();
+        let (record, mut disks) = self.roster(service);
+        let rotten = self.rotten.borrow().clone().map(|(disk, _)| disk);
+        disks.retain(|(_, disk)| rotten.as_ref().is_none_or(|it| !Rc::ptr_eq(it, disk)));
+        for Extent { shape, range } in record.extents() {
+            let range = range.start.max(used.start)..range.end.min(used.end);
+            for stripe in shape.geometry.stripes_in(std::slice::from_ref(&range)) {
+                for at in (0..stripe.length).step_by(BLOCK) {
+                    let stored = stripe.addresses.iter().map(|address| {
+                        let start = (address + at).wrapping_sub(used.start) as usize;
+                        is_written(address + at).then(|| &whole[start..][..BLOCK])
+                    });
+                    let mut expected: Vec<Option<&[u8]>> = stored.collect();
+                    let inside = stripe.addresses.iter().any(|it| range.contains(&(it + at)));
+                    if !inside || expected.iter().all(Option::is_none) {
+                        continue;
+                    }
+                    let data: Vec<_> =
+                        expected.iter().map(|it| it.unwrap_or(&[0; BLOCK])).collect();
+                    let (mut p, mut q) = ([0; BLOCK], [0; BLOCK]);
+                    parity::encode(&data, Some(&mut p), Some(&mut q));
+                    match stripe.has_parity() {
+                        true => expected.extend([Some(&p[..]), Some(&q[..])]),
+                        false => expected.resize(stripe.places.len(), expected[0]),
+                    }
+                    for (place, expected) in stripe.places.iter().zip(expected) {
+                        let offset = shape.offset + place.offset + at;
+                        if let Some((_, disk)) = disks.iter().find(|it| it.0 == place.slot)
+                            && !disk.faults().unwritable.contains(&offset)
+                        {
+                            let agrees = expected.is_none_or(|it| disk.peek(offset, BLOCK) == it);
+                            assert!(agrees, "{} is wrong at {offset}", disk.info().path);
+                        }
+                    }
+                }
+            }
+        }
+    }
+
+    /// A faultless member is never expelled, and faultless members never fail the array.
+    pub fn check_roster(&self, service: &Service, this: &Boot) {
+        let (status, faulted) = (service.array().status(), this.faulted.borrow());
+        self.spare_losses.set(self.spare_losses.get().min(status.tolerance));
+        assert!(status.state != State::Failed || !faulted.is_empty(), "the array has failed");
+        for device in status.members.iter().chain(&status.journals).chain(&status.spares) {
+            if device.state == MemberState::Failed {
+                let index = self.index_of(&device.path);
+                let rotten = !self.rig.disk(index).faults().unreadable.is_empty();
+                assert!(faulted.contains(&index) || rotten, "{} was expelled", device.path);
+            }
+        }
+    }
+
+    /// Tallies the blocks that the array has given up on. Without damage beyond redundancy, only
+    /// recovery may, under the exception.
+    pub fn count_losses(&self, service: &Service) {
+        let lost = service.array().status().given_up;
+        let ways = [
+            ("given up: by a write to its column", lost.by_write),
+            ("given up: by a rebuild", lost.by_rebuild),
+            ("given up: by a reshape", lost.by_reshape),
+            ("given up: page of checksums", lost.table_pages),
+        ];
+        for (way, blocks) in ways {
+            assert!(blocks == 0 || self.ruinous, "{way}");
+            self.count_by(way, blocks);
+        }
+        self.count_by("given up: by recovery", lost.by_recovery);
+    }
+
+    /// Lets every job end, and checks that redundancy is whole and that a clean stop keeps all.
+    pub async fn finish(&self, service: &Rc<Service>, this: &Boot) {
+        let array = service.array();
+        if self.ruinous {
+            // A reshape gives up on no block while a member that holds it may come back.
+            for member in array.status().members {
+                if matches!(member.state, MemberState::Missing | MemberState::Failed) {
+                    let _ = array.remove(&member.path).await;
+                }
+            }
+        }
+        while let Some(job) = array.status().job {
+            let _ = array.resume_job().await;
+            let outcome = eventually("a job", array.wait_job(job.id)).await;
+            // A job that resumed at a start may have met those before they were rewritten.
+            assert!(outcome.unrecoverable <= self.excepted.get() || self.ruinous);
+        }
+        let id = array.scrub(ScrubOptions::default()).await.unwrap();
+        let outcome = eventually("a scrub", array.wait_job(id)).await;
+        assert_eq!(outcome.error, None);
+        assert!(outcome.unrecoverable == 0 || self.ruinous);
+        let sound = self.rotten.borrow().is_none() && !self.ruinous;
+        assert!(outcome.mismatches == 0 || !sound, "{} blocks disagree", outcome.mismatches);
+        self.check_roster(service, this);
+        self.count_losses(service);
+        eventually("a stop", service.close()).await.unwrap();
+        let service = self.open(&self.new_boot()).await.unwrap();
+        assert_eq!(service.array().status().recovery, None);
+        self.verify(&service, Crash::default(), true).await;
+    }
+}

@@ -1,0 +1,314 @@
+//! What happens to disks: faults that pass, faults within redundancy, and a few beyond it.
+
+use std::cell::Cell;
+use std::rc::Rc;
+use std::time::Duration;
+
+use stripewise::array::{ArrayStatus, MemberState, State};
+use stripewise::base::{BLOCK, BLOCK64, SECTOR};
+use stripewise::cache::Service;
+use stripewise::format::page::REGION;
+use stripewise::format::superblock::SLOT_OFFSETS;
+use stripewise::format::{CHUNK, CHUNK_BLOCKS, HEAD};
+use stripewise::member::sim::{Faults, SimDisk};
+use stripewise::raid::Spread;
+
+use super::OUTAGES;
+use super::clients::HOT;
+use super::trial::{Boot, Trial};
+use crate::rig::{noise, sleep_ms};
+
+/// The most blocks of one disk that refuse writes.
+const MOST_UNWRITABLE: usize = 24;
+
+fn step(counter: &Cell<u32>) {
+    counter.set(counter.get() + 1);
+}
+
+impl Trial {
+    fn serving(&self, status: &ArrayStatus) -> Vec<usize> {
+        let devices = status.members.iter().chain(&status.journals).chain(&status.spares);
+        let serving =
+            devices.filter(|it| !matches!(it.state, MemberState::Failed | MemberState::Missing));
+        serving.map(|it| self.index_of(&it.path)).collect()
+    }
+
+    /// Some of the blocks that a disk holds, within a range of offsets.
+    fn some_blocks(&self, disk: &SimDisk, within: std::ops::Range<u64>, most: usize) -> Vec<u64> {
+        let mut blocks = disk.allocated_blocks();
+        blocks.retain(|block| within.contains(block));
+        (0..most.min(blocks.len())).map(|_| self.pick(&blocks)).collect()
+    }
+
+    /// Makes the disks of this boot slow or careless, in ways that are no fault.
+    pub fn choose_habits(&self) {
+        let (serial, careless) = (self.below(6) == 0, self.below(4) == 0);
+        self.count_by("boot on disks that serve one request at a time", serial.into());
+        self.count_by("boot on disks that lose discards", careless.into());
+        for disk in self.rig.disks.borrow().iter() {
+            disk.faults().service_time = Duration::from_millis(if serial { 20 } else { 0 });
+            disk.faults().ignores_discards = careless;
+        }
+    }
+
+    pub fn end_passing_faults(&self) {
+        for (index, disk) in self.rig.disks.borrow().iter().enumerate() {
+            if !self.lost.borrow().contains(&index) {
+                let Faults { unreadable, unwritable, stray_write, .. } =
+                    std::mem::take(&mut *disk.faults());
+                *disk.faults() =
+                    Faults { unreadable, unwritable, stray_write, ..Faults::default() };
+            }
+        }
+    }
+
+    /// Sometimes has every disk answer with errors for a moment, once the start has found them.
+    pub async fn glitch_during_start(&self, this: &Boot) -> bool {
+        if self.below(8) > 0 {
+            return false;
+        }
+        let flushes = self.rig.traffic().flushes;
+        for _ in 0..5000 {
+            if self.rig.traffic().flushes == flushes {
+                sleep_ms(1).await;
+            }
+        }
+        sleep_ms(self.below(300) as u64).await;
+        self.count("errors during a start");
+        self.spare_losses.set(0);
+        let disks = self.rig.disks.borrow().clone();
+        this.faulted.borrow_mut().extend(0..disks.len());
+        disks.iter().for_each(|disk| disk.faults().erring = true);
+        sleep_ms(self.pick(&[3, 30, 300])).await;
+        disks.iter().for_each(|disk| disk.faults().erring = false);
+        true
+    }
+
+    /// Whether the array has dealt with every disk that broke, and has none with rot. If not,
+    /// another that drops out could take it beyond its redundancy.
+    pub fn is_calm(&self, status: &ArrayStatus) -> bool {
+        let broken = |index: &usize| {
+            self.lost.borrow().contains(index) || self.rig.disk(*index).faults().failing_flush
+        };
+        self.rotten.borrow().is_none() && !self.serving(status).iter().any(broken)
+    }
+
+    /// Waits for the array to serve again, and offers it the members that it let go.
+    async fn resumption(&self, service: &Rc<Service>, this: &Boot) {
+        // Long enough for the array to have noticed every disconnection.
+        let flush = service.request(Duration::MAX, async |volume| volume.drain().await);
+        super::trial::eventually("the outage", flush).await.unwrap();
+        self.until("the outage", || service.array().status().state != State::Failed).await;
+        step(&this.troubles);
+        self.check_roster(service, this);
+        for path in service.array().absent_paths() {
+            let index = self.index_of(&path);
+            if !self.lost.borrow().contains(&index) && self.below(4) > 0 {
+                // The array may be taking it back by itself.
+                let _ = service.array().add(self.rig.disk(index).open(), false).await;
+            }
+        }
+    }
+
+    /// Takes any set of devices away for a while, one after another.
+    pub async fn outage(&self, service: &Rc<Service>, this: &Boot) {
+        let mut hit = self.serving(&service.array().status());
+        self.rng.borrow_mut().shuffle(&mut hit);
+        hit.truncate(self.pick(&[1, 2, 2, 3, 99, 99]));
+        let (kind, stagger) = (self.below(OUTAGES.len()), self.pick(&[1, 1, 50, 2500]));
+        self.count(OUTAGES[kind]);
+        let set = |index: usize, on: bool| {
+            let disk = self.rig.disk(index);
+            match kind {
+                0 => disk.faults().erring = on,
+                1 => disk.faults().hung = on,
+                _ => disk.faults().vanished = on,
+            }
+            if kind == 3 && on {
+                disk.disconnect();
+                disk.lose_cache();
+                this.cache_lost.set(true);
+            }
+        };
+        step(&this.troubles);
+        this.faulted.borrow_mut().extend(&hit);
+        self.spare_losses.set(0);
+        for &index in &hit {
+            set(index, true);
+            sleep_ms(self.below(stagger) as u64).await;
+        }
+        sleep_ms(self.pick(&[1, 20, 300, 1200, 4000, 20_000])).await;
+        let failed = service.array().status().state == State::Failed;
+        self.count_by("outage beyond redundancy", failed.into());
+        for &index in &hit {
+            set(index, false);
+            sleep_ms(self.below(stagger) as u64).await;
+        }
+        if kind == 3 && this.writes_directly() {
+            // Direct writes that were acknowledged may be gone, and then only a restart helps.
+            let drain = service.request(Duration::from_secs(60), async |it| it.drain().await);
+            if drain.await.is_err() {
+                self.count("restart after members lost direct writes");
+                self.rig.power.cut();
+                return std::future::pending().await;
+            }
+        }
+        self.resumption(service, this).await;
+    }
+
+    /// Has blocks fail to read for a while, on any members, though they answer otherwise.
+    pub async fn weak_blocks(&self, service: &Rc<Service>, this: &Boot) {
+        let slow = self.below(3) == 0;
+        self.count(if slow { "slow read errors" } else { "passing read errors" });
+        let mut hit = self.serving(&service.array().status());
+        hit.retain(|_| self.below(4) > 0);
+        step(&this.troubles);
+        step(&this.read_troubles);
+        this.faulted.borrow_mut().extend(&hit);
+        self.spare_losses.set(0);
+        for disk in hit.iter().map(|&index| self.rig.disk(index)) {
+            let blocks = self.some_blocks(&disk, HEAD..u64::MAX, if slow { 30 } else { 2000 });
+            let times = self.pick(&[1, 4, u32::MAX]);
+            disk.faults().weak.extend(blocks.into_iter().map(|block| (block, times)));
+            disk.faults().time_to_fail = Duration::from_millis(if slow { 1800 } else { 0 });
+        }
+        sleep_ms(self.pick(&[20, 300, 3000])).await;
+        hit.iter().for_each(|&index| self.rig.disk(index).faults().weak.clear());
+        sleep_ms(if slow { 2000 } else { 100 }).await;
+        step(&this.read_troubles);
+        self.resumption(service, this).await;
+    }
+
+    /// Fills the store under the members. It may stay full until after the next start.
+    pub async fn fill_store(&self, service: &Rc<Service>, this: &Boot) {
+        self.count("full store");
+        step(&this.troubles);
+        self.rig.power.limit_room(Some(self.pick(&[0, 0, 8, 100])));
+        sleep_ms(self.pick(&[20, 300, 3000])).await;
+        if self.below(4) == 0 {
+            self.rig.power.cut();
+            return std::future::pending().await;
+        }
+        self.rig.power.limit_room(None);
+        self.resumption(service, this).await;
+    }
+
+    /// Has blocks refuse writes for good, anywhere past the superblocks.
+    pub fn unwritable_blocks(&self, disk: &SimDisk) {
+        if disk.faults().unwritable.is_empty() {
+            self.count("unwritable sectors");
+            let blocks = self.some_blocks(disk, HEAD..u64::MAX, MOST_UNWRITABLE);
+            disk.faults().unwritable.extend(blocks);
+        }
+    }
+
+    pub fn break_disk(&self, index: usize, this: &Boot) {
+        self.count("disk that breaks");
+        self.give_fault(index, this);
+        self.lost.borrow_mut().push(index);
+        this.dropout.set(true);
+    }
+
+    /// Has the only journal drop out until the next boot.
+    pub fn break_journal(&self, this: &Boot) {
+        self.count("last journal that breaks");
+        self.give_fault(self.rig.geometry.members(), this);
+        this.cache_lost.set(true);
+    }
+
+    fn give_fault(&self, index: usize, this: &Boot) {
+        this.faulted.borrow_mut().insert(index);
+        let disk = self.rig.disk(index);
+        match self.below(4) {
+            0 => disk.faults().vanished = true,
+            1 => disk.faults().failing_writes = true,
+            2 => disk.faults().failing_flush = true,
+            _ => disk.faults().hung = true,
+        }
+    }
+
+    fn rot(&self, disk: &SimDisk, block: u64) {
+        disk.poke(block + self.below(BLOCK - 8) as u64, &noise(block, 8));
+    }
+
+    /// Gives one disk rot and bad sectors: in its superblock, logs and table, and perhaps in its
+    /// data, where it also loses or misdirects a write.
+    pub fn spoil(&self, service: &Service, disk: Rc<SimDisk>, this: &Boot) {
+        if self.rotten.borrow().is_none() && self.losses_allowed() == 0 {
+            return;
+        }
+        let arena = self.roster(service).0.areas.arena();
+        let (disk, in_data) = self.rotten.take().unwrap_or((disk, false));
+        let in_data = in_data || (self.checksums && self.below(2) == 0);
+        self.rotten.replace(Some((disk.clone(), in_data)));
+        self.count(if in_data { "rot anywhere" } else { "rot in superblocks, logs and tables" });
+        self.count_by("rot under direct writes", this.writes_directly().into());
+        let mut blocks = self.some_blocks(&disk, HEAD..arena.start, 150);
+        blocks.extend(self.some_blocks(&disk, arena.end..u64::MAX, 4));
+        if in_data {
+            blocks.extend(self.some_blocks(&disk, arena.clone(), 150));
+            let elsewhere = self.pick(&[None, blocks.first().copied()]);
+            let from = self.pick(&[HEAD, arena.start, arena.end]);
+            disk.faults().stray_write = Some((from..u64::MAX, elsewhere));
+        }
+        for block in blocks {
+            match self.below(8) {
+                0 => drop(disk.faults().unreadable.insert(block)),
+                _ => self.rot(&disk, block),
+            }
+        }
+        disk.poke(self.pick(&SLOT_OFFSETS) + self.below(200) as u64, b"rot");
+    }
+
+    /// Gives the second of two journals rot.
+    pub fn spoil_journal(&self) {
+        self.count("rot in a journal");
+        let journal = self.rig.disk(self.rig.geometry.members() + 1);
+        for block in self.some_blocks(&journal, HEAD..u64::MAX, 100) {
+            self.rot(&journal, block);
+        }
+    }
+
+    /// Destroys more of some columns than redundancy makes up for, or every copy of a page of
+    /// checksums.
+    pub fn ruin(&self, service: &Service) {
+        let (record, disks) = self.roster(service);
+        let destroy = |slot, offset: u64, silently: bool| {
+            for (_, disk) in disks.iter().filter(|it| it.0 == slot) {
+                match silently {
+                    true => disk.poke(offset, &noise(self.below(1 << 30) as u64, BLOCK64)),
+                    false => drop(disk.faults().unreadable.insert(offset)),
+                }
+            }
+        };
+        let somewhere = || {
+            let sector = self.pick(&[HOT.start + self.below(HOT.len()), self.below(HOT.end)]);
+            self.address(sector / (BLOCK / SECTOR) * (BLOCK / SECTOR))
+        };
+        let mut doomed = self.doomed.borrow_mut();
+        if self.below(4) == 0 {
+            self.count("beyond redundancy: a page of checksums");
+            let (region, silently) = (somewhere() / REGION, self.below(2) == 0);
+            let page = record.table.page_of(region);
+            for row in Spread::for_table(record.placement).places(page / CHUNK_BLOCKS) {
+                let offset = row.offset * CHUNK + page % CHUNK_BLOCKS * BLOCK64;
+                destroy(row.slot, record.table.offset + offset, silently);
+            }
+            self.checksums_destroyed.set(true);
+            // A column that it shares with the next region cannot be checked either.
+            return doomed.extend((self.base..self.address(1 << 15)).step_by(BLOCK));
+        }
+        self.count("beyond redundancy: columns");
+        for address in (0..8).map(|_| somewhere()) {
+            let stripe = record.shape.geometry.stripe_at(address);
+            let (_, at) = stripe.locate(address).unwrap();
+            let (mut places, silently) = (stripe.places.clone(), self.below(2) == 0);
+            self.rng.borrow_mut().shuffle(&mut places);
+            for place in &places[..=places.len() - stripe.data_units()] {
+                let offset = record.shape.offset + place.offset + at;
+                destroy(place.slot, offset, silently && self.checksums);
+            }
+            doomed.extend(stripe.addresses.iter().map(|address| address + at));
+        }
+    }
+}
