@@ -11,7 +11,7 @@ use super::members::{Departure, Disk};
 use super::probe::{Device, probe, wipe};
 use super::{Array, IoError};
 use crate::base::task::detach;
-use crate::format::{MAX_JOURNALS, MAX_SPARES, Role, Seat, Standing};
+use crate::format::{ArrayRecord, MAX_JOURNALS, MAX_SPARES, Role, Seat, Standing};
 use crate::member::Member;
 use crate::raid::Slot;
 
@@ -41,6 +41,11 @@ impl Array {
         self.can_read().or_else(|_| {
             refuse("the array has failed", "bring its members back: it then resumes by itself")
         })
+    }
+
+    /// Waits until the roster is recorded, unless the array fails first.
+    pub(super) async fn confirmed(&self) -> Result<(), IoError> {
+        self.members.unless_failed(self.members.recorded()).await
     }
 
     /// Finds a seat by path, identity or slot. A device in service comes before one that is not.
@@ -95,7 +100,7 @@ impl Array {
             .iter_mut()
             .filter(|it| it.id == seat.id)
             .for_each(|it| it.departure = Departure::OnPurpose);
-        Ok(self.members.recorded().await?)
+        Ok(self.confirmed().await?)
     }
 
     /// Forgets a failed device, a spare or a journal. A member can still be added back, and then
@@ -120,6 +125,7 @@ impl Array {
             found => Some(found?),
         };
         let id = seat.as_ref().map(|seat| seat.id);
+        id.into_iter().for_each(|id| self.members.owe_farewell(id));
         self.members
             .dropouts
             .borrow_mut()
@@ -127,8 +133,9 @@ impl Array {
         match seat {
             Some(seat) if seat.is_journal() => {
                 let array = self.clone();
-                detach(async move { array.restart_logs(|record| record.unseat(seat.id)).await })
-                    .await?;
+                let unseat =
+                    async move { array.restart_logs(|record| record.unseat(seat.id)).await };
+                self.members.unless_failed(detach(unseat)).await?;
             }
             Some(seat) => {
                 self.members.edit_roster(|record| record.send_away(seat.id));
@@ -137,7 +144,7 @@ impl Array {
             None => {}
         }
         self.members.announce("member-removed", Some(member), "the operator removed it".into());
-        Ok(self.members.recorded().await?)
+        Ok(self.confirmed().await?)
     }
 
     /// Devices that dropped out by themselves, and could catch up if they returned.
@@ -161,6 +168,25 @@ impl Array {
 
     pub fn is_disconnected(&self, path: &str) -> bool {
         self.members.disconnected().iter().any(|it| it == path)
+    }
+
+    /// Where members were last seen that have lost their place and do not know it. Each is to be
+    /// opened once, and offered to [`Self::dismiss`].
+    pub fn take_untold(&self) -> Vec<String> {
+        self.members.take_untold()
+    }
+
+    /// Tells a device that it has left, if it is a member that has.
+    pub async fn dismiss(self: &Rc<Self>, member: Rc<dyn Member>) {
+        let Ok(found) = probe(&member).await else { return };
+        let has_left = |record: &ArrayRecord| {
+            record.left_at(found.superblock.device).is_some()
+                && !has_diverged(record, &found.superblock)
+        };
+        if has_left(&self.members.record()) && self.alive().is_ok() {
+            self.members.bid_late_farewell(Disk::found(&found), found.superblock.array);
+            self.members.edit_roster(|_| ());
+        }
     }
 
     /// Takes a device back if it is one of those. It overwrites nothing else.
@@ -271,7 +297,16 @@ impl Array {
 
     async fn announce_added(self: &Rc<Self>, id: Uuid, path: &str) -> Result<Added, Error> {
         let seat = self.members.record().seat(id).map(|seat| (seat.role, seat.standing));
-        self.members.recorded().await?;
+        let array = self.clone();
+        let joined = detach(async move {
+            array.members.recorded().await?;
+            let is_journal = array.members.record().seat(id).is_some_and(Seat::is_journal);
+            if is_journal && array.members.dropout(id).is_none() {
+                array.restart_logs(|_| ()).await?;
+            }
+            Ok(())
+        });
+        self.members.unless_failed(joined).await?;
         let (added, detail) = match seat.filter(|_| self.members.dropout(id).is_none()) {
             None => {
                 return refuse(
@@ -286,11 +321,7 @@ impl Array {
             Some((Role::Member(slot), _)) => {
                 (Added::Rebuilding(slot), format!("it is being rebuilt in slot {slot}"))
             }
-            Some((Role::Journal(_), _)) => {
-                let array = self.clone();
-                detach(async move { array.restart_logs(|_| ()).await }).await?;
-                (Added::Journal, "it holds the log".into())
-            }
+            Some((Role::Journal(_), _)) => (Added::Journal, "it holds the log".into()),
         };
         self.members.announce("member-added", Some(path), detail);
         Ok(added)

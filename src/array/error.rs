@@ -11,6 +11,8 @@ pub enum IoError {
     Suspended,
     #[error("the filesystem under a member is full")]
     NoSpace,
+    #[error("the data cannot be read until a write that has no space ends")]
+    Blocked,
     #[error("the array is read-only")]
     ReadOnly,
     #[error("the request reaches past the end of the array")]

@@ -72,7 +72,7 @@ impl Array {
         }
         let record = self.members.record();
         let vouched = record.checksums || (record.reshape.is_none() && record.missing().is_empty());
-        if vouched { Ok(Lock(None)) } else { Err(IoError::NoSpace) }
+        if vouched { Ok(Lock(None)) } else { Err(IoError::Blocked) }
     }
 
     /// Keeps everybody else out of the bands of sorted ranges.

@@ -2,7 +2,7 @@
 //!
 //! A read that fails says [`Unreadable`](super::members::ReadError::Unreadable) only if its member
 //! answered afterwards; during an outage it waits. So each failed attempt here is one that a live
-//! member has failed, and a verdict takes a run of them over several seconds.
+//! member has failed, and a verdict takes a long run of them.
 
 use std::time::Duration;
 
@@ -15,7 +15,8 @@ use super::{Array, IoError};
 use crate::format::page::Entry;
 
 const FEWEST_ATTEMPTS: u32 = 3;
-/// How long live members must keep failing a block before it counts as destroyed.
+/// Live members must keep failing a block for their timeout before it counts as destroyed, and for
+/// no less than this.
 const PERSISTENCE: Duration = Duration::from_secs(5);
 const FIRST_PAUSE: Duration = Duration::from_millis(10);
 const LONGEST_PAUSE: Duration = Duration::from_millis(250);
@@ -49,7 +50,8 @@ impl Effort {
             let finding = attempt().await?;
             // Reads of a closed array give nothing, and prove nothing.
             members.alive()?;
-            let long_enough = self == Self::Brief || started.elapsed() >= PERSISTENCE;
+            let long_enough =
+                self == Self::Brief || started.elapsed() >= PERSISTENCE.max(members.timeout());
             match finding {
                 Finding::Whole => break,
                 Finding::Wrong if attempts >= FEWEST_ATTEMPTS => break,

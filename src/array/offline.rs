@@ -116,13 +116,17 @@ impl Halted {
         Ok(())
     }
 
-    /// Starts the array. If there is no space for that, it is held back: it recovers in memory, and
-    /// serves reads alone.
-    pub async fn start(&mut self, settings: &Settings) -> Result<Rc<Array>, Error> {
+    /// Starts the array. If there is no space for that, or if asked, it is held back: it recovers in
+    /// memory, and serves reads alone.
+    pub async fn start(
+        &mut self,
+        settings: &Settings,
+        hold_back: bool,
+    ) -> Result<Rc<Array>, Error> {
         let open = |held_back| {
             Array::open_as(self.devices.clone(), settings.clone(), held_back, |it| self.check(it))
         };
-        let array = match open(false).await {
+        let array = match open(hold_back).await {
             Err(Error::Io(IoError::NoSpace)) => open(true).await,
             opened => opened,
         }?;

@@ -39,7 +39,7 @@ pub(super) async fn unless_hopeless<T>(
         biased;
         outcome = work => outcome,
         () = members.changed.when(|| members.is_starved()) => Err(IoError::NoSpace.into()),
-        () = members.hopeless(LONG_PATIENCE) => {
+        () = members.hopeless() => {
             let down = members.disks().into_iter().filter(|disk| disk.is_down());
             Err(too_few(down.map(|disk| disk.path().to_string()).collect()))
         }

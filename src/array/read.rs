@@ -109,7 +109,7 @@ impl Array {
         if plan.stripes.iter().any(|stripe| !stripe.columns.is_empty()) {
             // Without the lock the parity may be half updated, and only a checksum would show it.
             if !lock.is_held() && !self.members.record().checksums {
-                return Err(IoError::NoSpace);
+                return Err(IoError::Blocked);
             }
             entries = self.table.peek(self.bands(stored.runs()).runs()).await?;
         }
@@ -139,7 +139,7 @@ impl Array {
         found: &mut Found,
     ) -> Result<(), IoError> {
         if !lock.is_held() {
-            return Err(IoError::NoSpace);
+            return Err(IoError::Blocked);
         }
         let blocks: Spans = suspects.iter().map(|&address| address..address + BLOCK64).collect();
         let entries = Rc::new(self.table.peek(self.bands(blocks.runs()).runs()).await?);

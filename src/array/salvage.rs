@@ -31,13 +31,16 @@ impl Column<'_> {
         (0..self.entries.len()).filter(|&role| self.entries[role] == Entry::UNKNOWN).collect()
     }
 
-    /// The contents of each block whose entry is unknown, if redundancy confirms all of them.
+    /// The contents of the blocks whose entries are unknown, as far as redundancy confirms them.
     pub fn confirmed(&self, raw: &Blocks) -> Option<Vec<(usize, Bytes)>> {
         let unknown = self.unknown_roles();
         if unknown.is_empty() {
             return None;
         } else if !self.stripe.has_parity() {
-            return Some(vec![(0, majority(raw)?.clone())]);
+            // Copies that a rebuild passed over could outvote the one that is right.
+            let copies: SmallVec<[&Bytes; 8]> = raw.iter().flatten().collect();
+            let agree = copies.len() >= 2 && copies.iter().all(|copy| copy == &copies[0]);
+            return agree.then(|| vec![(0, copies[0].clone())]);
         }
         let held = |(entry, block): (&Entry, &Option<Bytes>)| match *entry {
             Entry::UNKNOWN => block.clone(),
@@ -51,6 +54,7 @@ impl Column<'_> {
         let excess = sums.iter().fold(linear_sum(p), |sum, it| sum ^ it);
 
         // A hole counts as zeros whatever lies under it, so some blocks may have to be left out.
+        // Those stay unknown: they could as well be data that the parity has missed.
         // Parity of zeros may never have been written, and would agree with leaving out all.
         let searched = if is_zeros(p) || unknown.len() > MOST_SEARCHED { 0 } else { unknown.len() };
         let left_out = |choice: u32| {
@@ -62,7 +66,8 @@ impl Column<'_> {
             left_out(choice).for_each(|role| data[role] = Some(zeros(BLOCK)));
             let agrees =
                 |role: usize| raw[role].is_none() || raw[role] == self.expected(&data, role);
-            let found = unknown.iter().map(|&role| Some((role, data[role].clone()?)));
+            let counted = unknown.iter().filter(|&&role| left_out(choice).all(|it| it != role));
+            let found = counted.map(|&role| Some((role, data[role].clone()?)));
             (all.len()..raw.len()).all(agrees).then(|| found.collect())?
         })
     }

@@ -19,6 +19,7 @@ use super::members::Writes;
 use super::members::add;
 use super::replicas::Replicas;
 use super::{IoError, Settings};
+use crate::base::buffer::zeros;
 use crate::base::task::{Signal, detach};
 use crate::base::{BLOCK, BLOCK64};
 use crate::format::TableArea;
@@ -33,6 +34,8 @@ pub struct Page {
     /// No copy gave some of its sectors. One may next time, so it is kept only while it is in use
     /// or has changes.
     doubtful: Cell<bool>,
+    /// And some copy could not be read. Storing the page would overwrite what may be intact.
+    unread: Cell<bool>,
 }
 
 impl Page {
@@ -41,6 +44,7 @@ impl Page {
             entries: std::array::from_fn(|at| Cell::new(entry(at))),
             used: Cell::new(false),
             doubtful: Cell::new(false),
+            unread: Cell::new(false),
         })
     }
 
@@ -328,6 +332,7 @@ impl Table {
             };
             let (page, lost) = (Page::new(entry), merged.lost.contains(&true));
             page.doubtful.set(lost && !self.prefilled);
+            page.unread.set(lost && merged.unread);
             if !page.doubtful.get() || effort == Effort::Utmost {
                 self.admit(region, page.clone());
             }
@@ -409,10 +414,25 @@ impl Table {
         Ok(())
     }
 
-    /// Has the pages of a range written again, to every copy.
+    /// Has the pages of a range written again, to every copy, but for those that could not be read.
     pub fn rewrite(&self, entries: &Entries) {
+        let read = entries.0.iter().filter(|(_, page)| !page.unread.get());
+        self.rewrite_all(&Entries(read.cloned().collect()));
+    }
+
+    pub fn rewrite_all(&self, entries: &Entries) {
         let regions = entries.0.iter().map(|(region, _)| *region);
         self.dirty.borrow_mut().extend(regions.filter(|&region| self.map.has(region, IN_USE)));
+    }
+
+    /// Writes that blank the pages which [`Self::rewrite`] leaves out. A member that is being
+    /// filled needs them, or an older version that it holds would pass for the current one.
+    pub fn blanks(&self, entries: &Entries) -> Writes {
+        let (mut writes, Store { area, replicas }) = (Writes::new(), &self.stores.borrow()[0]);
+        for (region, _) in entries.0.iter().filter(|(_, page)| page.unread.get()) {
+            replicas.put(&mut writes, area.page_of(*region), &zeros(BLOCK));
+        }
+        writes
     }
 
     /// Looks at the members' copies of these pages, and has the damaged ones written again.
@@ -442,6 +462,7 @@ impl Table {
     pub fn snapshot(&self) -> Snapshot {
         let take = |region: u64| {
             let page = self.pages.borrow()[&region].clone();
+            page.unread.set(false);
             add(&self.losses, (page.doubtful.take() && page.has(Entry::UNKNOWN)).into());
             let bytes =
                 || page.entries.iter().flat_map(|entry| entry.get().0.to_le_bytes()).collect();

@@ -1,7 +1,8 @@
 //! A volume as a server keeps it: through outages of its members, and through a full store.
 //!
 //! It opens disconnected members again, and has requests wait for as long as their clients allow.
-//! When the store is full it replaces the volume, by way of [`Halted`], to trim or to cancel a job.
+//! When the store is full it replaces the volume, by way of [`Halted`], for whatever the stuck
+//! writes are in the way of.
 
 use std::cell::{Cell, RefCell};
 use std::collections::HashSet;
@@ -30,6 +31,15 @@ const REST_FACTOR: u32 = 4;
 
 /// Opens the device at a path, if it is there.
 pub type Opener = Rc<dyn Fn(String) -> Pin<Box<dyn Future<Output = Option<Rc<dyn Member>>>>>>;
+
+/// Why a volume is replaced.
+enum Reason {
+    Amend(Amendment),
+    /// A stuck write is in the way of a read. An array that is held back has no such writes.
+    Read,
+    /// There may be space, or members, for a real start by now.
+    Retry,
+}
 
 pub struct Service {
     volume: RefCell<Rc<Volume>>,
@@ -65,7 +75,7 @@ impl Service {
         cache: CacheSettings,
     ) -> Result<Rc<Self>, Error> {
         let mut halted = Halted::new(devices);
-        let array = halted.start(&settings).await?;
+        let array = halted.start(&settings, false).await?;
         let service = Rc::new(Self {
             volume: RefCell::new(Volume::new(array.clone(), cache)),
             opener,
@@ -129,7 +139,7 @@ impl Service {
     /// Carries out a request, which must be safe to repeat. If the array is failed or out of space,
     /// it waits until that has lasted for `patience`.
     pub async fn request<T>(
-        &self,
+        self: &Rc<Self>,
         patience: Duration,
         request: impl AsyncFn(&Rc<Volume>) -> Result<T, IoError>,
     ) -> Result<T, IoError> {
@@ -144,7 +154,7 @@ impl Service {
 
     /// Returns once a request that met an error is worth repeating, or fails if it never will be.
     async fn wait_out(
-        &self,
+        self: &Rc<Self>,
         error: IoError,
         volume: &Rc<Volume>,
         patience: Duration,
@@ -152,7 +162,8 @@ impl Service {
         let error = match error {
             IoError::Io if self.is_replaced(volume) => return Ok(()),
             IoError::Io if self.down.get() => IoError::Suspended,
-            IoError::Suspended | IoError::NoSpace => error,
+            IoError::Blocked if detach(self.clone().unblock(volume.clone())).await => return Ok(()),
+            IoError::Suspended | IoError::NoSpace | IoError::Blocked => error,
             _ => return Err(error),
         };
         let since = self.stuck_since.get().unwrap_or_else(Instant::now);
@@ -162,7 +173,7 @@ impl Service {
         let array = volume.array();
         let lasts = || match error {
             _ if self.impatient.get() || !Rc::ptr_eq(volume, &self.volume.borrow()) => false,
-            IoError::NoSpace => array.can_write().is_err(),
+            IoError::NoSpace | IoError::Blocked => array.can_write().is_err(),
             _ => array.can_read().is_err(),
         };
         let over = async {
@@ -176,6 +187,14 @@ impl Service {
             Some(left) if timeout(left, over).await.is_ok() && !self.impatient.get() => Ok(()),
             _ => Err(error),
         }
+    }
+
+    /// Says whether a read that was blocked on a volume is worth repeating.
+    async fn unblock(self: Rc<Self>, volume: Rc<Volume>) -> bool {
+        let mut halted = self.halted.lock().await;
+        !Rc::ptr_eq(&volume, &self.volume())
+            || self.replace(&mut halted, Reason::Read).await.is_ok()
+            || volume.array().can_write().is_ok()
     }
 
     async fn next_change(&self, array: &Array) {
@@ -244,7 +263,7 @@ impl Service {
         if bands.is_empty() {
             return Ok(());
         }
-        let replaced = self.replace(&mut halted, Some(Amendment::Free(bands))).await;
+        let replaced = self.replace(&mut halted, Reason::Amend(Amendment::Free(bands))).await;
         replaced.map_err(|error| {
             tracing::debug!(%error, "a trim could not free space");
             // The others find out for themselves.
@@ -265,7 +284,7 @@ impl Service {
         let service = self.clone();
         detach(async move {
             let mut halted = service.halted.lock().await;
-            service.replace(&mut halted, Some(Amendment::CancelJob)).await
+            service.replace(&mut halted, Reason::Amend(Amendment::CancelJob)).await
         })
         .await
     }
@@ -288,7 +307,7 @@ impl Service {
     async fn replace(
         self: &Rc<Self>,
         slot: &mut Option<Halted>,
-        amendment: Option<Amendment>,
+        reason: Reason,
     ) -> Result<(), Error> {
         let (old, started) = (self.volume(), Instant::now());
         let devices = if self.closed.get() { None } else { old.array().halt().await };
@@ -304,11 +323,12 @@ impl Service {
             }
         }
         let settings = self.settings.borrow().clone();
-        let amended = match amendment {
-            Some(amendment) => halted.amend(amendment, &settings).await,
-            None => Ok(()),
+        let hold_back = matches!(reason, Reason::Read);
+        let amended = match reason {
+            Reason::Amend(amendment) => halted.amend(amendment, &settings).await,
+            Reason::Read | Reason::Retry => Ok(()),
         };
-        match halted.start(&settings).await {
+        match halted.start(&settings, hold_back).await {
             Ok(array) => {
                 self.volume.replace(old.succeeded_by(array.clone()));
                 *slot = self.take_on(&array, halted);
@@ -364,6 +384,14 @@ impl Service {
                         spawn_local(self.clone().seek(path));
                     }
                 }
+                for path in array.take_untold() {
+                    let (opening, array) = ((self.opener)(path), array.clone());
+                    spawn_local(async move {
+                        if let Some(member) = opening.await {
+                            array.dismiss(member).await;
+                        }
+                    });
+                }
                 self.next_change(&array).await;
                 continue;
             }
@@ -372,7 +400,7 @@ impl Service {
             if tokio::time::timeout_at(due, self.changed.next()).await.is_err() {
                 let mut halted = self.halted.lock().await;
                 if Rc::ptr_eq(&array, &self.array()) {
-                    let _ = self.replace(&mut halted, None).await;
+                    let _ = self.replace(&mut halted, Reason::Retry).await;
                 }
             }
         }

@@ -99,7 +99,7 @@ struct ArrayOptions {
     #[arg(long, value_name = "TIME", value_parser = parse_duration)]
     wait_for_members: Option<Duration>,
 
-    /// Fail a member that takes longer over a request [default: 15s]
+    /// Take a member for down once it has answered nothing for this long [default: 15s]
     #[arg(long, value_name = "TIME", value_parser = parse_duration)]
     member_timeout: Option<Duration>,
 

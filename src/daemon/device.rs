@@ -54,12 +54,12 @@ impl ArrayDevice {
     fn verdict(&self, error: IoError, patience: Duration) -> DeviceError {
         match error {
             // The stop has cut its wait short. Left unanswered, it goes to the next server.
-            IoError::Suspended | IoError::NoSpace
+            IoError::Suspended | IoError::NoSpace | IoError::Blocked
                 if !patience.is_zero() && self.stop.is_raised() =>
             {
                 DeviceError::Stopped
             }
-            IoError::Io | IoError::Suspended => DeviceError::Io,
+            IoError::Io | IoError::Suspended | IoError::Blocked => DeviceError::Io,
             IoError::NoSpace => DeviceError::NoSpace,
             IoError::ReadOnly => DeviceError::ReadOnly,
             IoError::OutOfRange => DeviceError::Invalid,
@@ -70,9 +70,7 @@ impl ArrayDevice {
 impl Device for ArrayDevice {
     async fn read(&self, offset: u64, len: usize) -> Result<Vec<Bytes>, DeviceError> {
         let _recording = self.engine.watcher.record(false, offset, len);
-        let read = self.run(|all| &mut all.read, async |volume| volume.read(offset, len).await);
-        // A read may be held up by a write that has no space, but needs none itself.
-        read.await.map_err(|it| if it == DeviceError::NoSpace { DeviceError::Io } else { it })
+        self.run(|all| &mut all.read, async |volume| volume.read(offset, len).await).await
     }
 
     async fn write(&self, offset: u64, data: Bytes, fua: bool) -> Result<(), DeviceError> {

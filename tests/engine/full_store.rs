@@ -14,16 +14,16 @@ const NOW: Duration = Duration::ZERO;
 const FILLED: u64 = 6 * MIB;
 const DIRTY: u64 = 12 * MIB;
 
-async fn write(service: &Service, offset: u64, data: &Bytes) -> Result<(), IoError> {
+async fn write(service: &Rc<Service>, offset: u64, data: &Bytes) -> Result<(), IoError> {
     service.request(NOW, async |it: &Rc<Volume>| it.write(offset, data.clone(), true).await).await
 }
 
-async fn contents(service: &Service, offset: u64, len: u64) -> Bytes {
+async fn contents(service: &Rc<Service>, offset: u64, len: u64) -> Bytes {
     service.request(NOW, async |it| read(it, offset, len).await).await.unwrap()
 }
 
 /// Leaves flushed blocks dirty at `DIRTY`, with no space to destage them. Returns them.
-async fn get_stuck(rig: &Rig, service: &Service) -> Bytes {
+async fn get_stuck(rig: &Rig, service: &Rc<Service>) -> Bytes {
     let dirty = noise(1, MIB);
     write(service, DIRTY, &dirty).await.unwrap();
     rig.power.limit_room(Some(8));
@@ -35,8 +35,7 @@ async fn get_stuck(rig: &Rig, service: &Service) -> Bytes {
 fn the_array_starts_and_reads_and_takes_writes_once_there_is_space() {
     let rig = Rig::new(raid5());
     let data = rig.fill(FILLED);
-    let dirty =
-        boot(async { get_stuck(&rig, &*rig.service(&[], Settings::default()).await).await });
+    let dirty = boot(async { get_stuck(&rig, &rig.service(&[], Settings::default()).await).await });
     boot(async {
         let service = rig.service(&[], Settings::default()).await;
         let status = service.array().status();

@@ -24,7 +24,7 @@ fn set(rig: &Rig, disks: impl IntoIterator<Item = usize>, fault: Fault, on: bool
     disks.into_iter().for_each(|index| fault(&mut rig.disk(index).faults(), on));
 }
 
-async fn drain(service: &Service) {
+async fn drain(service: &Rc<Service>) {
     service.request(PATIENT, async |volume| volume.drain().await).await.unwrap();
 }
 
@@ -406,5 +406,69 @@ fn no_block_is_given_up_while_an_absent_member_may_bring_it_back() {
             assert_eq!(array.status().given_up, GivenUp::default());
         });
         assert!(rig.contents(&[2], MIB) == data);
+    }
+}
+
+#[test]
+fn a_rebuild_never_overwrites_checksums_that_it_cannot_read() {
+    let rig = Rig::new(geometry(Level::Raid1, 2, 16));
+    let data = rig.fill(MIB);
+    let page = *rig.disk(0).allocated_blocks().last().unwrap();
+    rig.serve(&[1], async |volume| {
+        rig.disk(0).faults().weak.insert(page, u32::MAX);
+        volume.array().add(rig.new_disk().open(), false).await.unwrap();
+        finish_jobs(volume).await;
+    });
+    rig.disk(0).faults().weak.clear();
+    rig.serve(&[1], async |volume| assert_eq!(scrub(volume).await.2, 0));
+    assert!(rig.contents(&[0, 1], MIB) == data);
+}
+
+#[test]
+fn a_replace_tries_again_at_its_end_for_what_it_could_not_read() {
+    let rig = Rig::new(geometry(Level::Raid0, 2, 16));
+    let data = rig.fill(16 * MIB);
+    rig.serve(&[], async |volume| {
+        rig.disk(0).faults().weak.insert(rig.data_offset, u32::MAX);
+        volume.array().set_job_rate(Some(256 * KIB));
+        volume.array().replace("0", rig.new_disk().open(), Default::default()).await.unwrap();
+        sleep_ms(40_000).await;
+        rig.disk(0).faults().weak.clear();
+        assert_eq!(volume.array().wait_jobs().await.unwrap().unrecoverable, 0);
+    });
+    assert!(rig.contents(&[0], 16 * MIB) == data);
+}
+
+#[test]
+fn a_bad_sector_under_an_unflushed_direct_write_ends_with_advice_to_restart() {
+    let rig = Rig::new(geometry(Level::Raid0, 2, 16));
+    boot(async {
+        let service = rig.service(&[], Settings::default()).await;
+        let mut events = service.events();
+        service.volume().write(0, noise(1, MIB), false).await.unwrap();
+        rig.disk(0).faults().unreadable.insert(rig.data_offset);
+        rig.disk(0).disconnect();
+        sleep_ms(60_000).await;
+        let mut told = std::iter::from_fn(|| events.try_recv().ok());
+        assert!(told.any(|event| event.detail.contains("restart the server")));
+    });
+}
+
+#[test]
+fn a_member_that_dropped_out_and_works_again_is_told_when_it_loses_its_place() {
+    for removed in [false, true] {
+        let rig = Rig::new(geometry(Level::Raid1, 2, 16));
+        boot(async {
+            let service = rig.service(&[], Settings::default()).await;
+            rig.disk(0).faults().erring = true;
+            service.volume().write(0, noise(1, BLOCK64), true).await.unwrap();
+            rig.disk(0).faults().erring = false;
+            match removed {
+                true => service.array().remove("0").await.unwrap(),
+                false => drop(service.array().add(rig.new_disk().open(), false).await.unwrap()),
+            }
+            sleep_ms(1000).await;
+        });
+        assert!(rig.refusal(&[1, 2]).contains("disk0 was failed, removed or replaced"));
     }
 }

@@ -36,15 +36,12 @@ fn scrub_restores_the_checksums_that_redundancy_confirms_and_no_others() {
             volume.write(8 * KIB, data.slice(8 << 10..12 << 10), false).await.unwrap();
             scrub(volume).await;
         });
-        rig.serve(&[1], async |volume| {
+        rig.serve(&[], async |volume| {
             for offset in (0..964 * KIB).step_by(BLOCK) {
                 let expected =
                     (!rotted.contains(&offset)).then(|| &data[offset as usize..][..BLOCK]);
                 let found = read(volume, offset, BLOCK64).await.ok();
                 assert!(found.as_deref() == expected, "{} at {offset}", rig.geometry);
-            }
-            if rig.geometry.has_parity() {
-                assert!(read(volume, 976 * KIB, BLOCK64).await.unwrap() == [0; BLOCK][..]);
             }
         });
     }
@@ -69,7 +66,7 @@ fn a_forced_scrub_takes_back_blocks_that_were_given_up_and_gives_them_parity() {
     let data = rig.fill(MIB);
     let bad = [0, 16 * KIB].map(|address| rig.place(address, None));
     rig.serve(&[], async |volume| {
-        bad.iter().for_each(|(disk, at)| drop(disk.faults().unreadable.insert(*at)));
+        bad.iter().for_each(|(disk, at)| disk.faults().unreadable.extend([at]));
         for offset in [32 << 10, 48 << 10] {
             volume.write(offset as u64, data.slice(offset..offset + BLOCK), false).await.unwrap();
         }
@@ -132,4 +129,33 @@ fn recovery_treats_torn_writes_and_damage_alike_whether_listed_or_not() {
             read(volume, unlisted, BLOCK64).await.unwrap_err();
         });
     }
+}
+
+#[test]
+fn copies_that_a_rebuild_left_blank_do_not_outvote_the_data() {
+    let rig = Rig::new(geometry(Level::Raid1, 3, 16));
+    let data = rig.fill(MIB);
+    destroy_checksums(&rig);
+    (1..3).for_each(|index| rig.disk(index).poke(rig.data_offset, &[0; 1 << 20]));
+    rig.serve(&[], async |volume| {
+        scrub(volume).await;
+        read(volume, 0, BLOCK64).await.unwrap_err();
+        accept_damaged(volume).await;
+    });
+    assert!(rig.contents(&[0], MIB) == data);
+}
+
+#[test]
+fn stale_parity_does_not_make_a_hole_of_a_block() {
+    let rig = Rig::new(raid5());
+    rig.fill(BLOCK64);
+    let (disk, offset) = rig.place(0, Some(3));
+    let stale = disk.peek(offset, BLOCK);
+    rig.serve(&[], async |it| it.write(16 * KIB, noise(1, BLOCK64), false).await.unwrap());
+    disk.poke(offset, &stale);
+    destroy_checksums(&rig);
+    rig.serve(&[], async |volume| {
+        scrub(volume).await;
+        read(volume, 16 * KIB, BLOCK64).await.unwrap_err();
+    });
 }

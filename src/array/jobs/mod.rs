@@ -261,7 +261,7 @@ impl Array {
             };
             job.into_iter().for_each(|job| job.paused = paused);
         });
-        Ok(self.members.commit().await?)
+        Ok(self.members.unless_failed(self.members.commit()).await?)
     }
 
     pub async fn cancel_job(self: &Rc<Self>) -> Result<(), Error> {
@@ -273,7 +273,7 @@ impl Array {
         }
         self.members.edit_roster(cancel)?;
         self.report_cancelled(kind, job, counts.unwrap_or_default());
-        Ok(self.members.recorded().await?)
+        Ok(self.confirmed().await?)
     }
 
     pub(super) fn report_cancelled(&self, kind: JobKind, job: Job, counts: ScrubCounts) {
@@ -283,26 +283,34 @@ impl Array {
     pub async fn wait_job(&self, id: JobId) -> JobOutcome {
         let find = || all_jobs(&self.members.record()).find(|(_, job)| job.id == id.0);
         let kind = find().map_or(JobKind::Rebuild, |(kind, _)| kind);
-        self.members.changed.when(|| find().is_none() || self.alive().is_err()).await;
-        // It leaves the record during its last step, and its end counts once that is durable.
-        drop(self.jobs.turn.lock().await);
-        let recorded = self.members.commit().await;
+        let ended = async {
+            self.members.changed.when(|| find().is_none() || self.alive().is_err()).await;
+            // It leaves the record during its last step, and its end counts once that is durable.
+            drop(self.jobs.turn.lock().await);
+            self.members.commit().await
+        };
+        let recorded = self.members.unless_failed(ended).await;
         let outcome = self.jobs.outcomes.borrow().iter().rfind(|it| it.id == id).cloned();
-        outcome.filter(|_| find().is_none()).unwrap_or_else(|| {
-            let error = match recorded {
-                // The one way for a job to leave the record unreported.
-                Ok(()) => "the device that was being rebuilt failed",
-                Err(_) => "the array was stopped; the job carries on at its next start",
-            };
-            JobOutcome {
-                id,
-                kind,
-                error: Some(error.into()),
-                mismatches: 0,
-                repaired: 0,
-                unrecoverable: 0,
-            }
-        })
+        outcome.filter(|_| find().is_none() && recorded != Err(IoError::Suspended)).unwrap_or_else(
+            || {
+                let error = match recorded {
+                    // The one way for a job to leave the record unreported.
+                    Ok(()) => "the device that was being rebuilt failed",
+                    Err(IoError::Suspended) => {
+                        "the array has failed; the job carries on when it resumes"
+                    }
+                    Err(_) => "the array was stopped; the job carries on at its next start",
+                };
+                JobOutcome {
+                    id,
+                    kind,
+                    error: Some(error.into()),
+                    mismatches: 0,
+                    repaired: 0,
+                    unrecoverable: 0,
+                }
+            },
+        )
     }
 
     /// Waits until no job is left, and returns how the last one ended.
@@ -310,7 +318,7 @@ impl Array {
         let mut last = self.jobs.last_outcome();
         while let Some((_, job)) = self.current_job() {
             last = Some(self.wait_job(JobId(job.id)).await);
-            if self.alive().is_err() {
+            if self.current_job().is_some_and(|(_, still)| still.id == job.id) {
                 break;
             }
         }

@@ -4,7 +4,8 @@
 //! copy what was there before. It is not read until it is full. Each has its own place, so one
 //! that joins late costs the others nothing.
 
-use std::rc::{Rc, Weak};
+use std::ops::Range;
+use std::rc::Rc;
 use std::slice::from_ref;
 use std::time::Duration;
 
@@ -29,19 +30,20 @@ use crate::raid::{Slot, SlotSet, Spans, Stripe};
 
 const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(2);
 const WINDOWS_AT_ONCE: usize = 4;
+const MOST_SECOND_CHANCES: usize = 1 << 16;
+const SECOND_CHANCES_A_STEP: usize = 64;
 
 /// A target that is within this share of the array behind another catches up with it first, so that
 /// one pass over the members serves both.
 const NEARLY_LEVEL: u64 = 16;
 
-/// How far the job has got in memory. The record has how far it has got durably.
 #[derive(Default)]
 pub(in crate::array) struct Progress {
-    /// The devices that it has started on. One that leaves and returns is another.
-    cursors: Vec<(Weak<Disk>, u64)>,
     saved: Option<Instant>,
     job: u64,
     unrecoverable: u64,
+    /// Blocks that could not be read, to be tried once more before their source is let go.
+    second_chances: Vec<u64>,
 }
 
 #[derive(Clone)]
@@ -72,15 +74,14 @@ fn most_urgent(targets: &[Target], size: u64) -> Option<&Target> {
 
 impl Array {
     fn targets(&self) -> Vec<Target> {
-        let (record, progress) = (self.members.record(), self.jobs.rebuild.borrow());
+        let record = self.members.record();
         let target = |(id, saved): (Uuid, u64)| {
             let (seat, disk) = (record.seat(id)?, self.members.disk(id)?);
-            let own = progress.cursors.iter().find(|(it, _)| it.as_ptr() == Rc::as_ptr(&disk));
             Some(Target {
                 slot: seat.role.slot()?,
                 returning: seat.standing == Standing::CatchingUp,
-                cursor: own.map_or(saved, |(_, cursor)| *cursor),
-                started: own.is_some(),
+                cursor: disk.filled.get().unwrap_or(saved),
+                started: disk.filled.get().is_some(),
                 disk,
             })
         };
@@ -88,10 +89,8 @@ impl Array {
     }
 
     fn advance(&self, targets: &[Target], least: u64) {
-        let cursors = &mut self.jobs.rebuild.borrow_mut().cursors;
         for Target { disk, cursor, .. } in targets {
-            cursors.retain(|(it, _)| it.strong_count() > 0 && it.as_ptr() != Rc::as_ptr(disk));
-            cursors.push((Rc::downgrade(disk), least.max(*cursor)));
+            disk.filled.set(Some(least.max(*cursor)));
         }
     }
 
@@ -110,24 +109,24 @@ impl Array {
             self.advance(&targets, 0);
             let mut progress = self.jobs.rebuild.borrow_mut();
             if std::mem::replace(&mut progress.job, job.id) != job.id {
-                (progress.unrecoverable, progress.saved) = (0, Some(Instant::now()));
+                *progress =
+                    Progress { job: job.id, saved: Some(Instant::now()), ..Progress::default() };
             }
             return Ok(0);
         }
         let next = |target: &Target| self.next_slice(target.cursor, target.marks(), most);
         let lead = most_urgent(&targets, self.size()).expect("a rebuild has a target").clone();
         let Some(slice) = next(&lead) else {
+            if self.try_again(&targets).await? {
+                return Ok(0);
+            }
             targets.retain(|target| next(target).is_none());
             return self.put_in_service(job, targets).await.map(|()| 0);
         };
         targets.retain(|it| {
             it.returning == lead.returning && (lead.cursor..slice.end).contains(&it.cursor)
         });
-        let lock = self.lock_shared(from_ref(&slice)).await;
-        let windows = stream::iter(self.windows(&slice));
-        let windows = windows.map(|window| self.rebuild_window(window, &targets));
-        let unknown: Vec<u64> = windows.buffer_unordered(WINDOWS_AT_ONCE).try_concat().await?;
-        drop(lock);
+        let unknown = self.fill(from_ref(&slice), &targets).await?;
         // A checksum keeps a block that could not be computed from passing for data, and lets it
         // heal if the fault passes. Without one it has to be marked, and the step is done again.
         if !unknown.is_empty() && !self.members.record().checksums {
@@ -137,12 +136,46 @@ impl Array {
             self.jobs.rebuild.borrow_mut().unrecoverable += lost;
             return Ok(0);
         }
-        self.jobs.rebuild.borrow_mut().unrecoverable += unknown.len() as u64;
+        {
+            let mut progress = self.jobs.rebuild.borrow_mut();
+            progress.unrecoverable += unknown.len() as u64;
+            let room = MOST_SECOND_CHANCES - progress.second_chances.len();
+            progress.second_chances.extend(unknown.into_iter().take(room));
+        }
         self.advance(&targets, slice.end);
         if self.jobs.rebuild.borrow().saved.is_none_or(|at| at.elapsed() >= CHECKPOINT_INTERVAL) {
             self.save_rebuild_progress().await?;
         }
         Ok(slice.end - slice.start)
+    }
+
+    /// Tries some of the blocks again that could not be read, and says whether there were any.
+    async fn try_again(self: &Rc<Self>, targets: &[Target]) -> Result<bool, IoError> {
+        let some = {
+            let waiting = &mut self.jobs.rebuild.borrow_mut().second_chances;
+            waiting.split_off(waiting.len().saturating_sub(SECOND_CHANCES_A_STEP))
+        };
+        let blocks: Spans = some.iter().map(|&address| address..address + BLOCK64).collect();
+        let unknown = self.fill(blocks.runs(), targets).await?;
+        for &address in some.iter().filter(|address| !unknown.contains(address)) {
+            self.jobs.rebuild.borrow_mut().unrecoverable -= 1;
+            self.clear_damage(address..address + BLOCK64);
+        }
+        Ok(!some.is_empty())
+    }
+
+    /// Writes the targets' share of the bands of sorted ranges, and returns the blocks that cannot
+    /// be recovered.
+    async fn fill(
+        self: &Rc<Self>,
+        ranges: &[Range<u64>],
+        targets: &[Target],
+    ) -> Result<Vec<u64>, IoError> {
+        let bands = self.bands(ranges);
+        let _lock = self.lock_shared(bands.runs()).await;
+        let windows = stream::iter(bands.runs().iter().flat_map(|run| self.windows(run)));
+        let windows = windows.map(|window| self.rebuild_window(window, targets));
+        windows.buffer_unordered(WINDOWS_AT_ONCE).try_concat().await
     }
 
     /// Writes the targets' share of a window, and returns the blocks that cannot be recovered.
@@ -188,6 +221,7 @@ impl Array {
             );
         }
         unknown.iter().for_each(|&address| self.note_damage(address));
+        writes.extend(self.table.blanks(&entries));
         let is_target = |disk: &Disk| targets.iter().any(|target| target.disk.id == disk.id);
         let options =
             WriteOptions { only: Some(&is_target), keep: Keep::Sums(&[]), flush_follows: false };
@@ -234,6 +268,7 @@ impl Array {
         };
         let leaving = superseded.iter().filter_map(|&id| self.members.disk(id));
         leaving.for_each(|disk| self.members.bid_farewell(&disk));
+        superseded.iter().for_each(|&id| self.members.owe_farewell(id));
         self.members.edit_roster(|record| {
             for target in &full {
                 record

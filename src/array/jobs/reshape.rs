@@ -161,7 +161,7 @@ impl Array {
             ids.push(self.seat_spare(member).await?);
         }
         self.members.roll_call().await;
-        self.members.recorded().await?;
+        self.confirmed().await?;
         let ReshapePreview { from, to, passes, size_before, .. } =
             self.check_reshape(&request, &sizes)?;
         if !ids
@@ -186,7 +186,7 @@ impl Array {
             job
         });
         self.members.announce("reshape-started", None, format!("from {from} to {to}"));
-        self.members.recorded().await?;
+        self.confirmed().await?;
         Ok(JobId(job.id))
     }
 
@@ -267,7 +267,8 @@ impl Array {
             Ending::Copying(to, from) => {
                 match self.table.map.first_run(from..old.size, IN_USE, TABLE_STEP) {
                     Some(run) => {
-                        self.table.rewrite(&self.table.entries(std::slice::from_ref(&run)).await?);
+                        self.table
+                            .rewrite_all(&self.table.entries(std::slice::from_ref(&run)).await?);
                         if self.table.dirty_pages() as u64 >= TABLE_STEP / REGION {
                             self.settle().await?;
                         }

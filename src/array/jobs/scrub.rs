@@ -91,7 +91,7 @@ impl Array {
         let list_overflows = self.counters.list_overflows.get();
         let accept_damaged = accept_damaged && !check_only;
         self.jobs.scrub.set(Run { job: id.0, accept_damaged, list_overflows });
-        self.members.commit().await?;
+        self.members.unless_failed(self.members.commit()).await?;
         Ok(id)
     }
 

@@ -43,6 +43,9 @@ pub struct Disk {
     pub(super) probing: Cell<bool>,
     /// Rewrites in a row after which the block was still unreadable.
     pub failed_repairs: Cell<u32>,
+    /// How far a rebuild has filled it, once that has started on it. The record has how far it
+    /// is filled durably.
+    pub filled: Cell<Option<u64>>,
     pub counts: Counts,
     pub(super) flushing: Cell<bool>,
     pub(super) flush_ended: Signal,
@@ -118,6 +121,7 @@ impl Disk {
             slow: Cell::default(),
             probing: Cell::default(),
             failed_repairs: Cell::default(),
+            filled: Cell::default(),
             counts: Counts::default(),
             flushing: Cell::default(),
             flush_ended: Signal::default(),

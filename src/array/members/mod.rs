@@ -102,6 +102,7 @@ pub struct Members {
     starved_writes: Cell<usize>,
     /// Members that have left in good order, each with the record that tells it so.
     farewells: RefCell<Vec<(Rc<Disk>, ArrayRecord)>>,
+    untold: RefCell<Vec<String>>,
     /// Superblock writes still needed before the present roster counts as recorded.
     rounds_owed: Cell<u8>,
     committing: Mutex<()>,
@@ -131,6 +132,7 @@ impl Members {
             suspended: Cell::new(false),
             deciding: Cell::new(false),
             farewells: RefCell::default(),
+            untold: RefCell::default(),
             starved_writes: Cell::new(0),
             rounds_owed: Cell::new(0),
             committing: Mutex::new(()),
@@ -157,16 +159,26 @@ impl Members {
     /// Changes who serves where, puts spares to work, and starts to record the result.
     pub fn edit_roster<T>(self: &Rc<Self>, change: impl FnOnce(&mut ArrayRecord) -> T) -> T {
         let (result, called_up) = self.edit(|record| {
-            let before = record.fills();
+            let role = |record: &ArrayRecord, id| record.seat(id).map(|seat| seat.role);
+            let before: Vec<_> =
+                record.fills().into_iter().map(|it| (it, role(record, it.0))).collect();
             let result = change(record);
             let called_up = call_up_spares(record);
-            let after = record.fills();
-            let known = |id: Uuid| before.iter().find(|(other, _)| *other == id);
-            if after.iter().any(|(id, _)| known(*id).is_none()) {
+            // A target keeps its place only for as long as it keeps its slot.
+            let kept = |(id, _)| {
+                let same =
+                    before.iter().find(|(fill, was)| fill.0 == id && *was == role(record, id));
+                (id, same.map(|((_, cursor), _)| *cursor))
+            };
+            let after: Vec<_> = record.fills().into_iter().map(kept).collect();
+            if after.iter().any(|(_, cursor)| cursor.is_none()) {
                 let job = record.rebuild.unwrap_or_else(|| record.new_job(false));
                 record.rebuild = Some(crate::format::Job { paused: false, ..job });
             }
-            record.set_fills(after.iter().map(|&(id, _)| *known(id).unwrap_or(&(id, 0))).collect());
+            for (id, _) in after.iter().filter(|(_, cursor)| cursor.is_none()) {
+                self.disk(*id).into_iter().for_each(|disk| disk.filled.set(None));
+            }
+            record.set_fills(after.into_iter().map(|(id, at)| (id, at.unwrap_or(0))).collect());
             (result, called_up)
         });
         // The second round records that the first reached everybody, which is how assembly tells
@@ -326,9 +338,26 @@ impl Members {
         work: impl Future<Output = Result<T, IoError>>,
     ) -> impl Future<Output = Result<T, IoError>> {
         // A member that waits for space to redo what a failed flush dropped cannot be read.
-        let check =
-            || if self.lapsed.get().is_empty() { self.can_read() } else { self.can_write() };
+        let blocked = || self.is_starved() && !self.lapsed.get().is_empty();
+        let check = move || if blocked() { Err(IoError::Blocked) } else { self.can_read() };
         self.changed.unless(check, work)
+    }
+
+    /// Waits for what an operator has asked for, unless the array fails and stays so. The work must
+    /// be of a kind that goes on by itself.
+    pub async fn unless_failed<T>(
+        &self,
+        work: impl Future<Output = Result<T, IoError>>,
+    ) -> Result<T, IoError> {
+        tokio::select! {
+            biased;
+            result = work => result,
+            () = self.hopeless() => Err(IoError::Suspended),
+        }
+    }
+
+    pub fn timeout(&self) -> Duration {
+        TICK * self.patience
     }
 
     /// The slots that have no member in sync that is answering.

@@ -18,8 +18,7 @@ use super::disk::{Disk, Lapse, Stage};
 use super::flights::{Effect, Wait};
 use super::revival::{Contact, Setback, is_full, is_gone};
 use super::{Departure, Members};
-use crate::array::probe::Device;
-use crate::base::task::TICK;
+use crate::array::probe::{Device, LONG_PATIENCE};
 use crate::format::Standing;
 use crate::member::Op;
 use crate::raid::SlotSet;
@@ -46,7 +45,7 @@ impl Members {
         give_up: impl Fn() -> bool,
     ) -> io::Result<T> {
         let look = |wait: Wait| {
-            let silence = || format!("no answer in {} s", (TICK * self.patience).as_secs_f64());
+            let silence = || format!("no answer in {} s", self.timeout().as_secs_f64());
             match wait {
                 _ if disk.dropped.get() => return Err(ErrorKind::NotConnected.into()),
                 Wait::PassedOver if effect == Effect::Reads => {
@@ -125,8 +124,8 @@ impl Members {
 
     fn note_stale(&self, disk: &Disk) {
         if self.suspended.get() {
-            let detail = "it came back without writes that it had acknowledged, as after a power \
-                          cut: unmount the array, and restart the server";
+            let detail = "it came back, but cannot show writes that it had acknowledged, as after a \
+                          power cut: unmount the array, and restart the server";
             self.announce("array-failed", Some(disk.path()), detail.into());
         }
     }
@@ -243,15 +242,14 @@ impl Members {
         disk.map(|disk| disk.handle.replace(Some(device.member.clone()))).is_some()
     }
 
-    /// Waits until the array is suspended by devices that are not merely slow, or has been for
-    /// `longest`.
-    pub async fn hopeless(&self, longest: Duration) {
+    /// Waits until the array is suspended by devices that are not merely slow, or has been for long.
+    pub async fn hopeless(&self) {
         let is_silent = |disk: &Rc<Disk>| disk.stage() == Some(Stage::Silent);
         loop {
             self.changed.when(|| self.suspended.get()).await;
             let started = Instant::now();
             while timeout(GRACE, self.changed.when(|| !self.suspended.get())).await.is_err() {
-                if started.elapsed() > longest || !self.disks().iter().any(is_silent) {
+                if started.elapsed() > LONG_PATIENCE || !self.disks().iter().any(is_silent) {
                     return;
                 }
             }

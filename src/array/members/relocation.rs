@@ -29,11 +29,14 @@ impl Relocations {
         self.0.borrow().len()
     }
 
-    /// Gives a block a new place, and says whether there was one.
-    pub(super) fn add(&self, offset: u64) -> bool {
-        let room = self.count() < MAX_RELOCATED;
-        self.0.borrow_mut().extend(room.then_some(offset));
-        room
+    pub(super) fn room(&self) -> usize {
+        MAX_RELOCATED - self.count()
+    }
+
+    /// Gives a block a new place. The superblocks have to follow before any write counts as done.
+    pub(super) fn add(&self, offset: u64) {
+        assert!(self.room() > 0, "the caller has checked for room");
+        self.0.borrow_mut().push(offset);
     }
 
     pub(super) fn touch(&self, offset: u64, len: usize) -> bool {

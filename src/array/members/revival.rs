@@ -19,11 +19,11 @@ use crate::format::superblock::{SLOT_OFFSETS, SLOT_ROOM};
 use crate::format::{HEAD, SCRATCH_OFFSET};
 
 const LONGEST_RUN: usize = 256;
-/// A block refuses writes once it has failed this many, each just after its device took another.
-const REFUSALS: u32 = 8;
 const PAUSE: Duration = Duration::from_millis(25);
-/// Two refusals do, if they take longer than this.
-const SLOW_REFUSALS: Duration = Duration::from_secs(2);
+/// A block is bad once it has failed this often and for this long, each time just after its device
+/// answered for another.
+const PERSISTENCE: (u32, Duration) = (2, Duration::from_secs(5));
+const PAUSE_ON_BAD_BLOCK: Duration = Duration::from_millis(100);
 
 pub enum Setback {
     Error(io::Error),
@@ -104,7 +104,7 @@ impl Contact<'_> {
     async fn contents(&self, run: &[(u64, Expected)]) -> Result<Vec<Bytes>, Setback> {
         let held = match run[0].1 {
             Expected::Data(_) => Bytes::new(),
-            Expected::Sum(_) => self.read(run[0].0, run.len() * BLOCK).await?,
+            Expected::Sum(_) => self.read_back(run[0].0, run.len() * BLOCK).await?,
         };
         let block = |(index, (_, expected)): (usize, &(u64, Expected))| match expected {
             Expected::Data(data) => Ok(data.clone()),
@@ -113,6 +113,19 @@ impl Contact<'_> {
                 .ok_or(Setback::Stale),
         };
         run.iter().enumerate().map(block).collect()
+    }
+
+    async fn read_back(&self, offset: u64, len: usize) -> Result<Bytes, Setback> {
+        let (started, mut rounds) = (Instant::now(), 0);
+        while rounds < PERSISTENCE.0 || started.elapsed() < PERSISTENCE.1 {
+            if let Ok(data) = self.read(offset, len).await {
+                return Ok(data);
+            }
+            self.ping().await?;
+            sleep(PAUSE_ON_BAD_BLOCK).await;
+            rounds += 1;
+        }
+        Err(Setback::Stale)
     }
 
     async fn rewrite(&self, offset: u64, blocks: Vec<Bytes>) -> io::Result<()> {
@@ -126,9 +139,7 @@ impl Contact<'_> {
             return self.rewrite_in_head(offset, all.into_iter().map(|it| it.1).collect()).await;
         }
         while !refused.is_empty() {
-            if !refused.iter().all(|(offset, _)| self.disk.relocations.add(*offset)) {
-                return Err(io::Error::other("too many of its blocks refuse writes"));
-            }
+            refused.iter().for_each(|(offset, _)| self.disk.relocations.add(*offset));
             self.members.note_relocation(self.disk, refused.len());
             refused = self.refused(refused).await?;
         }
@@ -136,11 +147,12 @@ impl Contact<'_> {
     }
 
     /// Writes blocks one by one, and returns those that the device refuses while it takes others.
+    /// It fails if they are more than can be moved.
     async fn refused(&self, mut blocks: Vec<(u64, Bytes)>) -> io::Result<Vec<(u64, Bytes)>> {
         let started = Instant::now();
-        for round in 0..=REFUSALS {
+        for round in 0.. {
             self.write(SCRATCH_OFFSET, vec![zeros(BLOCK)]).await?;
-            if round == REFUSALS || (round >= 2 && started.elapsed() > SLOW_REFUSALS) {
+            if round >= PERSISTENCE.0 && started.elapsed() >= PERSISTENCE.1 {
                 break;
             }
             let writes = blocks.iter().map(|(at, block)| self.write(*at, vec![block.clone()]));
@@ -155,8 +167,10 @@ impl Contact<'_> {
             blocks = refused;
             if blocks.is_empty() {
                 break;
+            } else if blocks[0].0 >= HEAD && blocks.len() > self.disk.relocations.room() {
+                return Err(io::Error::other("too many of its blocks refuse writes"));
             }
-            sleep(PAUSE).await;
+            sleep(PAUSE_ON_BAD_BLOCK).await;
         }
         Ok(blocks)
     }

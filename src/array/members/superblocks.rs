@@ -6,11 +6,12 @@ use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use futures_util::future::{join, join_all};
+use uuid::Uuid;
 
-use super::Members;
 use super::disk::Disk;
 use super::flights::Effect;
 use super::unflushed::Kept;
+use super::{Departure, Members};
 use crate::array::IoError;
 use crate::base::task::{TICK, detach, within};
 use crate::format::superblock::{SLOT_OFFSETS, Superblock};
@@ -97,9 +98,30 @@ impl Members {
         }
     }
 
+    /// Notes that a member which is out of reach has lost its place, so that it can be looked for.
+    pub fn owe_farewell(&self, id: Uuid) {
+        let dropout = self.dropout(id);
+        let told = dropout.as_ref().is_some_and(|it| it.departure == Departure::OnPurpose);
+        if let Some(seat) = self.record().seat(id).filter(|it| it.is_member() && it.is_away())
+            && !told
+            && dropout.as_ref().is_none_or(|it| !it.is_changing())
+        {
+            self.untold.borrow_mut().push(dropout.map_or(seat.path.clone(), |it| it.path));
+        }
+    }
+
+    /// Where those members were last seen. Each is given once.
+    pub fn take_untold(&self) -> Vec<String> {
+        self.untold.take()
+    }
+
     async fn say_farewell(&self, disk: Rc<Disk>, record: ArrayRecord) {
         let finish =
             |op| disk.flights.wait(&self.ticker, self.patience, (op, Effect::Changes), |_| Ok(()));
+        // It may have been added again meanwhile.
+        if self.disks.borrow().iter().any(|other| other.info.identity == disk.info.identity) {
+            return;
+        }
         let said = async {
             let (member, first) = (disk.member()?, disk.next_superblock.get());
             while disk.flights.is_changing() {
@@ -143,6 +165,9 @@ impl Members {
         let leaving = if owed == 1 { self.farewells.take() } else { Vec::new() };
         let farewells = leaving.into_iter().map(|(disk, record)| self.say_farewell(disk, record));
         join(join_all(self.disks().into_iter().map(write)), join_all(farewells)).await;
+        if self.closed.get() {
+            return;
+        }
         self.edit(|record| record.floor = array.generation);
         if self.rounds_owed.get() < 2 {
             self.rounds_owed.set(owed.saturating_sub(1));

@@ -205,8 +205,12 @@ impl SimDisk {
     pub(super) fn write(&self, offset: u64, data: &[u8]) -> io::Result<()> {
         self.check_range(offset, data.len())?;
         let (mut faults, range) = (self.faults(), offset..offset + data.len() as u64);
-        if faults.failing_writes {
+        if faults.failing_writes
+            || (faults.refusing.start < range.end && offset < faults.refusing.end)
+        {
             return Err(io::Error::other("write error"));
+        } else if faults.full_in_place.contains(&offset) {
+            return Err(ErrorKind::StorageFull.into());
         } else if let Some(&bad) = faults.unwritable.range(range.clone()).next() {
             self.take_space(faults.full, offset, (bad - offset) as usize)?;
             self.store(offset, &data[..(bad - offset) as usize]);

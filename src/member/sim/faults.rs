@@ -18,6 +18,8 @@ pub struct Faults {
     pub time_to_fail: Duration,
     /// Blocks that refuse writes. What comes before one in the same write is stored.
     pub unwritable: BTreeSet<u64>,
+    /// Every write that reaches these offsets fails.
+    pub refusing: Range<u64>,
     /// This many of the next reads fail.
     pub failing_reads: u32,
     pub failing_writes: bool,
@@ -38,6 +40,8 @@ pub struct Faults {
     pub write_delay: Duration,
     /// Writes that need new space fail.
     pub full: bool,
+    /// So do all that start at these offsets, as on a filesystem that copies on write.
+    pub full_in_place: Range<u64>,
     /// The next write within these offsets is acknowledged but goes elsewhere: to the given
     /// offset, or nowhere.
     pub stray_write: Option<(Range<u64>, Option<u64>)>,

@@ -20,7 +20,13 @@ const SECTORS_PER_BLOCK: usize = BLOCK / SECTOR;
 const PATIENT: Duration = Duration::MAX;
 
 impl Trial {
-    pub async fn check_start(&self, service: &Rc<Service>, this: &Boot, crash: Crash) {
+    pub async fn check_start(&self, service: &Rc<Service>, this: &Boot, mut crash: Crash) {
+        // Rot in a superblock, and a torn write of the other, lose a member too.
+        let is_out = |disk: &SimDisk| {
+            let members = service.array().status().members;
+            members.iter().any(|it| it.path == disk.info().path && it.state != MemberState::Active)
+        };
+        crash.spoils_direct_writes |= self.rotten.borrow().as_ref().is_some_and(|it| is_out(&it.0));
         if self.rig.power.room().is_some() {
             // It reads while the store is full. Nothing is durable yet, so nothing is pinned.
             self.count_by("start with a full store", service.array().status().out_of_space.into());
@@ -164,6 +170,9 @@ impl Trial {
         self.spare_losses.set(self.spare_losses.get().min(status.tolerance));
         assert!(status.state != State::Failed || !faulted.is_empty(), "the array has failed");
         for device in status.members.iter().chain(&status.journals).chain(&status.spares) {
+            let moved = || self.rig.disk(self.index_of(&device.path)).faults().unwritable.len();
+            let moved = device.relocated_blocks == 0 || moved() > 0;
+            assert!(moved, "{} has had sound blocks moved", device.path);
             if device.state == MemberState::Failed {
                 let index = self.index_of(&device.path);
                 let rotten = !self.rig.disk(index).faults().unreadable.is_empty();

@@ -19,6 +19,7 @@ pub const HOT: Range<usize> = 6144..8192;
 enum Request {
     Read,
     Write,
+    DurableWrite,
     Zero,
 }
 
@@ -53,6 +54,11 @@ impl Trial {
                 _ => self.request(service, this, Request::Write, None, count).await,
             }
         }
+    }
+
+    /// Writes through the log, if it finds that many sectors free.
+    pub async fn write_durably(&self, service: &Rc<Service>, this: &Boot, count: usize) {
+        self.request(service, this, Request::DurableWrite, Some(0), count).await
     }
 
     /// Sectors for a request. Writes may overlap each other, unless they may be sent again after
@@ -92,7 +98,7 @@ impl Trial {
     ) {
         let Some(sectors) = self.claim(this, kind == Request::Read, first, count) else { return };
         let (offset, length) = (self.address(sectors.start), (sectors.len() * SECTOR) as u64);
-        let fua = self.below(10) == 0;
+        let fua = self.below(10) == 0 || kind == Request::DurableWrite;
         let direct = this.writes_directly() && length >= 16 * KIB;
         let acknowledge = |request, done: Option<()>| {
             if done.is_some() {
@@ -112,7 +118,7 @@ impl Trial {
                     );
                 }
             }
-            Request::Write => {
+            Request::Write | Request::DurableWrite => {
                 let (request, data) =
                     self.history.borrow_mut().write(sectors.clone(), direct && !fua);
                 let writing = service

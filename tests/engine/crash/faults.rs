@@ -172,10 +172,33 @@ impl Trial {
             disk.faults().weak.extend(blocks.into_iter().map(|block| (block, times)));
             disk.faults().time_to_fail = Duration::from_millis(if slow { 1800 } else { 0 });
         }
-        sleep_ms(self.pick(&[20, 300, 3000])).await;
+        // Past the timeout, a block that a live member keeps failing counts as destroyed.
+        let longest = this.member_timeout.as_millis().clamp(3000, 12_000) as u64;
+        sleep_ms(self.pick(&[20, 300, longest, longest])).await;
         hit.iter().for_each(|&index| self.rig.disk(index).faults().weak.clear());
         sleep_ms(if slow { 2000 } else { 100 }).await;
         step(&this.read_troubles);
+        self.resumption(service, this).await;
+    }
+
+    /// Has any members refuse every write to their logs, their data or both, for a while.
+    pub async fn refusals(&self, service: &Rc<Service>, this: &Boot) {
+        self.count("passing write errors");
+        let mut hit = self.serving(&service.array().status());
+        hit.retain(|_| self.below(4) > 0);
+        step(&this.troubles);
+        this.faulted.borrow_mut().extend(&hit);
+        self.spare_losses.set(0);
+        let data = self.roster(service).0.areas.arena().start;
+        let refusing = self.pick(&[HEAD..u64::MAX, HEAD..data, data..u64::MAX]);
+        hit.iter().for_each(|&index| self.rig.disk(index).faults().refusing = refusing.clone());
+        // A large write, so that there may be more blocks than can be moved.
+        let large = self.write_durably(service, this, 2048);
+        let end = async {
+            sleep_ms(self.pick(&[20, 300, 3000])).await;
+            hit.iter().for_each(|&index| self.rig.disk(index).faults().refusing = 0..0);
+        };
+        futures_util::future::join(large, end).await;
         self.resumption(service, this).await;
     }
 
@@ -184,6 +207,16 @@ impl Trial {
         self.count("full store");
         step(&this.troubles);
         self.rig.power.limit_room(Some(self.pick(&[0, 0, 8, 100])));
+        if self.below(3) == 0 {
+            self.count("full store that copies on write");
+            let disks = self.rig.disks.borrow().clone();
+            self.rig.power.limit_room(None);
+            let full = 0..self.pick(&[HEAD, u64::MAX]);
+            disks.iter().for_each(|disk| disk.faults().full_in_place = full.clone());
+            sleep_ms(self.pick(&[20, 300, 7000])).await;
+            disks.iter().for_each(|disk| disk.faults().full_in_place = 0..0);
+            return self.resumption(service, this).await;
+        }
         sleep_ms(self.pick(&[20, 300, 3000])).await;
         if self.below(4) == 0 {
             self.rig.power.cut();

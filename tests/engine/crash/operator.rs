@@ -49,7 +49,7 @@ impl Trial {
         let calm = self.is_calm(&status);
         let first_journal_serves = self.journals > 0 && serves(&array, &format!("disk{members}"));
         let reshaping = || self.roster(service).0.reshape.is_some();
-        match self.below(26) {
+        match self.below(27) {
             0 | 1 if self.losses_allowed() > 0 => {
                 self.spare_losses.set(self.spare_losses.get() - 1);
                 self.break_disk(index, this);
@@ -92,6 +92,7 @@ impl Trial {
             20 => self.unwritable_blocks(&disk),
             21 | 22 if self.losses_allowed() > 0 => self.fail_and_return(&array, index, this).await,
             23 if self.journals > 0 && calm => self.renew_journal(&array, this).await,
+            24 if calm => self.refusals(service, this).await,
             _ => eventually("a drain", service.volume().drain()).await.unwrap(),
         }
     }

@@ -53,6 +53,7 @@ pub struct Boot {
     pub cache: CacheSettings,
     /// How long requests wait out an outage.
     pub patience: Duration,
+    pub member_timeout: Duration,
     /// The sectors of requests that are under way, and whether each is a read.
     pub in_flight: RefCell<Vec<(Range<usize>, bool)>>,
     /// Disks that have had any fault, by index.
@@ -155,7 +156,9 @@ impl Trial {
             large_writes: if logged { LargeWrites::Logged } else { LargeWrites::Direct },
             ..CacheSettings::default()
         };
-        Boot { cache, patience: self.pick(&[Duration::ZERO, EVENTUALLY]), ..Boot::default() }
+        let patience = self.pick(&[Duration::ZERO, EVENTUALLY]);
+        let member_timeout = Duration::from_secs(self.pick(&[1, 15]));
+        Boot { cache, patience, member_timeout, ..Boot::default() }
     }
 
     pub fn run(&self) -> Tally {
@@ -210,7 +213,7 @@ impl Trial {
         let settings = Settings {
             table_cache: self.pick(&[BLOCK64, MIB]),
             job_rate: self.pick(&[None, Some(4 * MIB)]),
-            member_timeout: Duration::from_secs(self.pick(&[1, 15])),
+            member_timeout: this.member_timeout,
             ..Settings::default()
         };
         let mut devices = self.rig.without(&self.lost.borrow());
