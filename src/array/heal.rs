@@ -40,14 +40,17 @@ impl Array {
         let attempt = async || {
             let access = |role: usize| column.place(role).access(BLOCK as u32);
             let reads = join_all(column.roles().map(|role| self.members.read(access(role)))).await;
-            let unreadable = reads.contains(&Err(ReadError::Unreadable));
+            let mut unreadable = reads.contains(&Err(ReadError::Unreadable));
             let reads = reads.into_iter().zip(&raw).map(|(new, old)| new.ok().or(old.clone()));
             raw = reads.collect();
             solution = column.solve(&raw);
             if !solution.is_complete() && self.members.record().checksums {
                 // A member that is catching up may be out of date, but the checksums would show it.
                 let lacking = column.roles().filter(|&role| raw[role].is_none()).map(access);
-                let fetched = self.members.fetch_returning(&lacking.collect::<Vec<_>>()).await;
+                let lacking: Vec<_> =
+                    lacking.filter(|it| self.members.route(it.slot).returning.is_some()).collect();
+                let fetched = self.members.fetch_returning(&lacking).await;
+                unreadable |= lacking.iter().any(|it| fetched.block(it.place()).is_none());
                 solution = column.solve(&column.filled(&raw, &fetched));
             }
             Ok(match solution.is_complete() {

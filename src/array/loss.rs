@@ -4,6 +4,7 @@
 //! answered afterwards; during an outage it waits. So each failed attempt here is one that a live
 //! member has failed, and a verdict takes a long run of them.
 
+use std::rc::Rc;
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
@@ -18,6 +19,8 @@ const FEWEST_ATTEMPTS: u32 = 3;
 /// Live members must keep failing a block for their timeout before it counts as destroyed, and for
 /// no less than this.
 const PERSISTENCE: Duration = Duration::from_secs(5);
+/// That time is served in rounds, so that one outage or pause of the server ends one round at most.
+const ROUNDS: u32 = 4;
 const FIRST_PAUSE: Duration = Duration::from_millis(10);
 const LONGEST_PAUSE: Duration = Duration::from_millis(250);
 
@@ -42,24 +45,29 @@ impl Effort {
     /// Repeats an attempt until it succeeds, or has failed for long enough.
     pub async fn spend(
         self,
-        members: &Members,
+        members: &Rc<Members>,
         mut attempt: impl AsyncFnMut() -> Result<Finding, IoError>,
     ) -> Result<(), IoError> {
-        let (started, mut pause) = (Instant::now(), FIRST_PAUSE);
+        let mut rounds_left = if self == Self::Brief { 0 } else { ROUNDS };
+        let (mut round_began, mut pause, mut wrong) = (Instant::now(), FIRST_PAUSE, 0);
         for attempts in 1.. {
             let finding = attempt().await?;
             // Reads of a closed array give nothing, and prove nothing.
             members.alive()?;
-            let long_enough =
-                self == Self::Brief || started.elapsed() >= PERSISTENCE.max(members.timeout());
+            wrong += u32::from(finding == Finding::Wrong);
             match finding {
                 Finding::Whole => break,
-                Finding::Wrong if attempts >= FEWEST_ATTEMPTS => break,
+                Finding::Wrong if wrong >= FEWEST_ATTEMPTS => break,
                 Finding::Wrong => {}
-                Finding::Unreadable if attempts >= FEWEST_ATTEMPTS && long_enough => break,
+                Finding::Unreadable if attempts >= FEWEST_ATTEMPTS && rounds_left == 0 => break,
                 Finding::Unreadable => {
                     sleep(pause).await;
                     pause = LONGEST_PAUSE.min(pause * 2);
+                    let round = PERSISTENCE.max(members.timeout()) / ROUNDS;
+                    if rounds_left > 0 && round_began.elapsed() >= round {
+                        members.prove_alive().await;
+                        (rounds_left, round_began) = (rounds_left - 1, Instant::now());
+                    }
                 }
             }
         }

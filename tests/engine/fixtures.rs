@@ -49,6 +49,7 @@ fn rig_of(image: &Image, geometry: Geometry) -> Rig {
         disk
     });
     Rig {
+        unplugged: Default::default(),
         disks: RefCell::new(disks.collect()).into(),
         power,
         geometry,

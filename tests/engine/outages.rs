@@ -3,11 +3,14 @@
 use std::rc::Rc;
 use std::time::Duration;
 
+use futures_util::future::join;
 use stripewise::array::{
     Added, CreateOptions, GivenUp, IoError, JobKind, MemberState, ReshapeRequest, Settings, State,
 };
 use stripewise::base::{BLOCK, BLOCK64, KIB, MIB};
 use stripewise::cache::{Service, Volume};
+use stripewise::format::HEAD;
+use stripewise::format::superblock::{SLOT_OFFSETS, SLOT_ROOM, Superblock};
 use stripewise::member::sim::{Faults, SimDisk};
 use stripewise::raid::{Level, Slot};
 use tokio::time::Instant;
@@ -386,9 +389,10 @@ fn a_short_absence_does_not_restart_the_rebuild_of_another_member() {
 
 #[test]
 fn no_block_is_given_up_while_an_absent_member_may_bring_it_back() {
-    for reshapes in [false, true] {
+    for (reshapes, read_errors) in [(false, 0), (true, 0), (true, 12)] {
         let rig = Rig::new(raid5());
         let mut data = rig.fill(MIB).to_vec();
+        rig.disk(0).faults().weak.insert(rig.data_offset, read_errors);
         rig.rot(16 * KIB, None);
         rig.serve(&[0], async |volume| {
             let (array, geometry) = (volume.array(), geometry(Level::Raid5, 4, 64));
@@ -440,7 +444,7 @@ fn a_replace_tries_again_at_its_end_for_what_it_could_not_read() {
 }
 
 #[test]
-fn a_bad_sector_under_an_unflushed_direct_write_ends_with_advice_to_restart() {
+fn a_bad_sector_under_an_unflushed_direct_write_brings_advice_and_may_yet_pass() {
     let rig = Rig::new(geometry(Level::Raid0, 2, 16));
     boot(async {
         let service = rig.service(&[], Settings::default()).await;
@@ -451,6 +455,78 @@ fn a_bad_sector_under_an_unflushed_direct_write_ends_with_advice_to_restart() {
         sleep_ms(60_000).await;
         let mut told = std::iter::from_fn(|| events.try_recv().ok());
         assert!(told.any(|event| event.detail.contains("restart the server")));
+        rig.disk(0).faults().unreadable.clear();
+        drain(&service).await;
+    });
+}
+
+#[test]
+fn time_in_an_outage_proves_nothing_about_a_block() {
+    for hidden_by_a_cache in [false, true] {
+        let rig = Rig::new(geometry(Level::Raid5, 5, 16));
+        let mut data = rig.fill(MIB).to_vec();
+        boot(async {
+            let settings =
+                Settings { member_timeout: Duration::from_secs(1), ..Settings::default() };
+            let service = rig.service(&[], settings).await;
+            data[..BLOCK].fill(1);
+            service.volume().write(0, vec![1; BLOCK].into(), true).await.unwrap();
+            sleep_ms(10_000).await;
+            let faults = async {
+                if hidden_by_a_cache {
+                    (0..2).for_each(|index| rig.disk(index).faults().cached_below = HEAD);
+                    set(&rig, 0..2, KINDS[0], true);
+                } else {
+                    (0..2)
+                        .for_each(|it| rig.disk(it).faults().weak = [(rig.data_offset, 99)].into());
+                    sleep_ms(300).await;
+                    set(&rig, 2..4, KINDS[0], true);
+                    sleep_ms(100).await;
+                    (0..2).for_each(|index| rig.disk(index).faults().weak.clear());
+                }
+                sleep_ms(20_000).await;
+                set(&rig, 0..4, KINDS[0], false);
+            };
+            join(faults, drain(&service)).await;
+            service.close().await.unwrap();
+        });
+        assert!(rig.contents(&[], MIB) == data);
+    }
+}
+
+#[test]
+fn a_superblock_slot_that_refused_writes_is_used_again() {
+    let rig = Rig::new(raid5());
+    rig.serve(&[3], async |volume| {
+        for refusing in [0..BLOCK64, 0..0] {
+            rig.disk(0).faults().refusing = refusing;
+            for _ in 0..3 {
+                volume.write(0, noise(1, BLOCK64), true).await.unwrap();
+                volume.drain().await.unwrap();
+            }
+            sleep_ms(100_000).await;
+        }
+    });
+    let slots =
+        SLOT_OFFSETS.map(|at| Superblock::decode(&rig.disk(0).peek(at, SLOT_ROOM)).unwrap());
+    assert_eq!(slots[0].array.generation.abs_diff(slots[1].array.generation), 1);
+}
+
+#[test]
+fn a_rebuild_leaves_a_block_listed_that_its_second_try_does_not_recover() {
+    let rig = Rig::new(raid5());
+    rig.fill(16 * MIB);
+    rig.rot(16 * KIB, None);
+    rig.serve(&[0], async |volume| {
+        volume.array().remove("0").await.unwrap();
+        volume.array().set_job_rate(Some(256 * KIB));
+        volume.array().add(rig.new_disk().open(), false).await.unwrap();
+        sleep_ms(10_000).await;
+        volume.write(32 * KIB, noise(1, BLOCK64), true).await.unwrap();
+        volume.drain().await.unwrap();
+        finish_jobs(volume).await;
+        read(volume, 0, BLOCK64).await.unwrap_err();
+        assert_eq!(volume.status().array.damaged.len(), 2);
     });
 }
 

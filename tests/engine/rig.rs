@@ -1,6 +1,6 @@
 //! Arrays on simulated disks, and boots that end as a crash does: with every task dropped.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -90,6 +90,8 @@ pub struct Rig {
     pub power: Rc<Power>,
     /// Members by slot, then journals, then any that were made later.
     pub disks: Rc<RefCell<Vec<Rc<SimDisk>>>>,
+    /// While this is set, no disk is found under its name.
+    pub unplugged: Rc<Cell<bool>>,
     pub geometry: Geometry,
     pub member_size: u64,
     pub data_offset: u64,
@@ -111,9 +113,9 @@ impl Rig {
     }
 
     pub fn with(seed: u64, member_size: u64, journals: usize, options: &CreateOptions) -> Self {
-        let (geometry, disks) = (options.geometry, Rc::default());
-        let mut rig =
-            Self { power: Power::new(seed), disks, geometry, member_size, data_offset: 0 };
+        let (geometry, power, (disks, unplugged)) =
+            (options.geometry, Power::new(seed), Default::default());
+        let mut rig = Self { power, disks, unplugged, geometry, member_size, data_offset: 0 };
         let open = |count| (0..count).map(|_| rig.new_disk().open()).collect();
         let (members, journals) = (open(geometry.members()), open(journals));
         rig.data_offset = boot(array::create(members, journals, options)).unwrap().data_offset;
@@ -148,9 +150,10 @@ impl Rig {
 
     /// Opens disks again by their names.
     pub fn opener(&self) -> Opener {
-        let disks = self.disks.clone();
+        let (disks, unplugged) = (self.disks.clone(), self.unplugged.clone());
         Rc::new(move |path| {
             let disk = disks.borrow().iter().find(|disk| disk.info().path == path).cloned();
+            let disk = disk.filter(|_| !unplugged.get());
             Box::pin(std::future::ready(disk.map(|disk| disk.open())))
         })
     }

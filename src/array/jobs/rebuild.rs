@@ -15,7 +15,7 @@ use tokio::time::Instant;
 use uuid::Uuid;
 
 use super::JobKind;
-use crate::array::column::Column;
+use crate::array::column::{Blocks, Column};
 use crate::array::error::{Error, refuse};
 use crate::array::loss::Cause;
 use crate::array::map::IN_USE;
@@ -24,7 +24,7 @@ use crate::array::survey::Window;
 use crate::array::{Array, IoError};
 use crate::base::BLOCK64;
 use crate::base::buffer::prefetch_after;
-use crate::format::page::mark;
+use crate::format::page::{Entry, mark};
 use crate::format::{ArrayRecord, Job, Role, ScrubCounts, Seat, Standing};
 use crate::raid::{Slot, SlotSet, Spans, Stripe};
 
@@ -44,6 +44,14 @@ pub(in crate::array) struct Progress {
     unrecoverable: u64,
     /// Blocks that could not be read, to be tried once more before their source is let go.
     second_chances: Vec<u64>,
+}
+
+/// What filling some bands found out about their blocks.
+#[derive(Default)]
+struct Filled {
+    unknown: Vec<u64>,
+    /// Those that were read, in regions with damage.
+    recovered: Vec<u64>,
 }
 
 #[derive(Clone)]
@@ -126,7 +134,7 @@ impl Array {
         targets.retain(|it| {
             it.returning == lead.returning && (lead.cursor..slice.end).contains(&it.cursor)
         });
-        let unknown = self.fill(from_ref(&slice), &targets).await?;
+        let Filled { unknown, .. } = self.fill(from_ref(&slice), &targets).await?;
         // A checksum keeps a block that could not be computed from passing for data, and lets it
         // heal if the fault passes. Without one it has to be marked, and the step is done again.
         if !unknown.is_empty() && !self.members.record().checksums {
@@ -156,34 +164,37 @@ impl Array {
             waiting.split_off(waiting.len().saturating_sub(SECOND_CHANCES_A_STEP))
         };
         let blocks: Spans = some.iter().map(|&address| address..address + BLOCK64).collect();
-        let unknown = self.fill(blocks.runs(), targets).await?;
-        for &address in some.iter().filter(|address| !unknown.contains(address)) {
+        let Filled { recovered, .. } = self.fill(blocks.runs(), targets).await?;
+        for &address in some.iter().filter(|address| recovered.contains(address)) {
             self.jobs.rebuild.borrow_mut().unrecoverable -= 1;
             self.clear_damage(address..address + BLOCK64);
         }
         Ok(!some.is_empty())
     }
 
-    /// Writes the targets' share of the bands of sorted ranges, and returns the blocks that cannot
-    /// be recovered.
+    /// Writes the targets' share of the bands of sorted ranges.
     async fn fill(
         self: &Rc<Self>,
         ranges: &[Range<u64>],
         targets: &[Target],
-    ) -> Result<Vec<u64>, IoError> {
+    ) -> Result<Filled, IoError> {
         let bands = self.bands(ranges);
         let _lock = self.lock_shared(bands.runs()).await;
         let windows = stream::iter(bands.runs().iter().flat_map(|run| self.windows(run)));
         let windows = windows.map(|window| self.rebuild_window(window, targets));
-        windows.buffer_unordered(WINDOWS_AT_ONCE).try_concat().await
+        let add = async |mut all: Filled, one: Filled| {
+            all.unknown.extend(one.unknown);
+            all.recovered.extend(one.recovered);
+            Ok(all)
+        };
+        windows.buffer_unordered(WINDOWS_AT_ONCE).try_fold(Filled::default(), add).await
     }
 
-    /// Writes the targets' share of a window, and returns the blocks that cannot be recovered.
     async fn rebuild_window(
         self: &Rc<Self>,
         window: Window,
         targets: &[Target],
-    ) -> Result<Vec<u64>, IoError> {
+    ) -> Result<Filled, IoError> {
         let entries = self.table.entries(window.addresses().runs()).await?;
         let (slots, health) =
             (targets.iter().map(|it| it.slot).collect::<SlotSet>(), self.members.health());
@@ -198,7 +209,13 @@ impl Array {
         };
         let fetched = self.fetch_window(&window, &entries, sources, wanted).await;
         let (mut writes, mut troubled, mut unknown) = (Writes::new(), Vec::new(), Vec::new());
-        let mut fill = |column: &Column, data: &_| {
+        let mut recovered = Vec::new();
+        let mut fill = |column: &Column, data: &Blocks| {
+            if self.may_be_damaged(column) {
+                let is_read =
+                    |&role: &usize| data[role].is_some() && column.entries[role] != Entry::LOST;
+                recovered.extend((0..data.len()).filter(is_read).map(|role| column.address(role)));
+            }
             let needed = column.roles().filter(|&role| is_needed(column, role));
             writes.extend(
                 needed.filter_map(|it| Some((column.place(it), column.expected(data, it)?))),
@@ -227,7 +244,7 @@ impl Array {
             WriteOptions { only: Some(&is_target), keep: Keep::Sums(&[]), flush_follows: false };
         self.members.write_with(writes, options).await?;
         self.table.rewrite(&entries);
-        Ok(unknown)
+        Ok(Filled { unknown, recovered })
     }
 
     pub(super) async fn save_rebuild_progress(self: &Rc<Self>) -> Result<(), IoError> {

@@ -26,8 +26,10 @@ pub struct Disk {
     pub(super) next_superblock: Cell<usize>,
     /// The latest generation that it is known to hold. A device with less is an old copy of it.
     pub(super) known_generation: Cell<u64>,
-    /// A superblock slot that refuses writes.
-    pub(super) bad_superblock: Cell<Option<usize>>,
+    /// Another server has had it since it was disconnected, so all that this one knows of it is void.
+    pub(super) used_elsewhere: Cell<bool>,
+    /// A superblock slot that refuses writes, and when that was found.
+    pub(super) bad_superblock: Cell<Option<(usize, Instant)>>,
     /// It has been taken out of service, and nobody need wait for it.
     pub(super) dropped: Cell<bool>,
     pub(super) lapse: RefCell<Option<Lapse>>,
@@ -67,7 +69,7 @@ pub enum Stage {
     Failing,
     /// It has made no progress for the whole timeout.
     Silent,
-    /// It came back without writes that cannot be sent again.
+    /// It came back changed, or without writes that cannot be sent again.
     Stale,
 }
 
@@ -109,6 +111,7 @@ impl Disk {
             relocations: Relocations::new(relocated),
             next_superblock: Cell::new(next_slot),
             known_generation: Cell::default(),
+            used_elsewhere: Cell::default(),
             bad_superblock: Cell::default(),
             dropped: Cell::default(),
             lapse: RefCell::default(),

@@ -17,9 +17,12 @@ use uuid::Uuid;
 use super::disk::{Disk, Lapse, Stage};
 use super::flights::{Effect, Wait};
 use super::revival::{Contact, Setback, is_full, is_gone};
+use super::unflushed::Kept;
 use super::{Departure, Members};
 use crate::array::probe::{Device, LONG_PATIENCE};
-use crate::format::Standing;
+use crate::base::BLOCK;
+use crate::base::buffer::zeros;
+use crate::format::{SCRATCH_OFFSET, Seat, Standing};
 use crate::member::Op;
 use crate::raid::SlotSet;
 
@@ -88,7 +91,7 @@ impl Members {
     }
 
     async fn keep_reviving(self: Rc<Self>, disk: Rc<Disk>) {
-        let (mut pause, mut starving) = (FIRST_PAUSE, None);
+        let (mut pause, mut starving, mut advised) = (FIRST_PAUSE, None, false);
         while !disk.dropped.get() {
             let error = match (Contact { members: &self, disk: &disk }).revive().await {
                 Ok(()) if self.keeps_stumbling(&disk) => io::Error::other("it keeps failing"),
@@ -97,9 +100,15 @@ impl Members {
                     tracing::info!(member = disk.path(), ?why, "a member answers again");
                     return self.reassess();
                 }
-                Err(Setback::Stale) => {
+                Err(Setback::Stale(why)) => {
                     self.lapse(&disk, Stage::Stale, String::new());
-                    return self.note_stale(&disk);
+                    self.advise_restart(&disk, why);
+                    return;
+                }
+                Err(Setback::Unconfirmed(error)) => {
+                    let why = "it cannot read back writes that it had acknowledged; if that lasts";
+                    advised = advised || self.advise_restart(&disk, why);
+                    error
                 }
                 Err(Setback::Error(error)) => error,
             };
@@ -122,12 +131,13 @@ impl Members {
         disk.stumbles.borrow().len() >= MOST_STUMBLES.0 && self.can_spare(disk.id)
     }
 
-    fn note_stale(&self, disk: &Disk) {
+    /// Raises an alert if the array is waiting for a device, and says whether it did.
+    fn advise_restart(&self, disk: &Disk, why: &str) -> bool {
         if self.suspended.get() {
-            let detail = "it came back, but cannot show writes that it had acknowledged, as after a \
-                          power cut: unmount the array, and restart the server";
-            self.announce("array-failed", Some(disk.path()), detail.into());
+            let detail = format!("{why}: unmount the array, and restart the server");
+            self.announce("array-failed", Some(disk.path()), detail);
         }
+        self.suspended.get()
     }
 
     /// The slots whose member in sync has lapsed this far.
@@ -218,6 +228,19 @@ impl Members {
         join_all(self.disks().into_iter().filter(|disk| disk.id != excused).map(call)).await;
     }
 
+    /// Waits until every member has taken a write and a flush, or has been expelled. A cache can
+    /// answer a ping for a disk that is gone, but not this.
+    pub async fn prove_alive(self: &Rc<Self>) {
+        let is_member = |disk: &Rc<Disk>| self.record().seat(disk.id).is_some_and(Seat::is_member);
+        let prove = async |disk: Rc<Disk>| {
+            let write = (vec![zeros(BLOCK)], Kept::Data(vec![zeros(BLOCK)]));
+            self.write_disk(disk.clone(), SCRATCH_OFFSET, write, false).await;
+            self.flush_disk(disk).await;
+        };
+        let proofs = join_all(self.disks().into_iter().filter(is_member).map(prove));
+        Box::pin(proofs).await;
+    }
+
     /// Waits out a device's lapse, and says whether it is still in service.
     pub(super) async fn until_up(&self, disk: &Disk) -> bool {
         self.changed.when(|| disk.stage().is_none() || disk.dropped.get()).await;
@@ -227,7 +250,8 @@ impl Members {
     /// The devices in service that have been disconnected, and have to be opened anew.
     pub fn disconnected(&self) -> Vec<String> {
         let disks = self.disks.borrow();
-        disks.iter().filter(|disk| disk.member().is_err()).map(|disk| disk.path().into()).collect()
+        let wanted = disks.iter().filter(|it| it.member().is_err() && !it.used_elsewhere.get());
+        wanted.map(|disk| disk.path().into()).collect()
     }
 
     /// Takes a new handle for a disconnected device, and says whether that is what it was.
@@ -238,8 +262,15 @@ impl Members {
                 && device.member.info().size >= disk.info.size
                 && found.array.generation >= disk.known_generation.get()
         };
-        let disk = self.disk(found.device).filter(same);
-        disk.map(|disk| disk.handle.replace(Some(device.member.clone()))).is_some()
+        let Some(disk) = self.disk(found.device).filter(same) else { return false };
+        // A start writes the record twice before it changes anything else, and this server cannot
+        // get further than one write ahead of a device that is down.
+        if found.array.generation > self.record().generation {
+            disk.used_elsewhere.set(true);
+        } else {
+            disk.handle.replace(Some(device.member.clone()));
+        }
+        true
     }
 
     /// Waits until the array is suspended by devices that are not merely slow, or has been for long.

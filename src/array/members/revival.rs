@@ -25,10 +25,15 @@ const PAUSE: Duration = Duration::from_millis(25);
 const PERSISTENCE: (u32, Duration) = (2, Duration::from_secs(5));
 const PAUSE_ON_BAD_BLOCK: Duration = Duration::from_millis(100);
 
+const LACKS_WRITES: Setback =
+    Setback::Stale("it came back without writes that it had acknowledged, as after a power cut");
+
 pub enum Setback {
     Error(io::Error),
-    /// It lacks writes that were not kept. No later try can do better.
-    Stale,
+    /// Writes that were not kept cannot be read back just now.
+    Unconfirmed(io::Error),
+    /// It does not hold what it should, for this reason. No later try can do better.
+    Stale(&'static str),
 }
 
 impl From<io::Error> for Setback {
@@ -80,11 +85,14 @@ impl Contact<'_> {
         while self.disk.flights.is_changing() && !self.disk.dropped.get() {
             sleep(PAUSE).await;
         }
+        if self.disk.used_elsewhere.get() {
+            return Err(Setback::Stale("another server has used it meanwhile"));
+        }
         self.ping().await?;
         let (blocks, mark) = {
             let unflushed = self.disk.unflushed.borrow();
             if !unflushed.was_ever_flushed() {
-                return Err(Setback::Stale);
+                return Err(LACKS_WRITES);
             }
             (unflushed.blocks().into_iter().collect::<Vec<_>>(), unflushed.mark())
         };
@@ -110,22 +118,25 @@ impl Contact<'_> {
             Expected::Data(data) => Ok(data.clone()),
             Expected::Sum(sum) => Some(held.slice(index * BLOCK..(index + 1) * BLOCK))
                 .filter(|block| crc32fast::hash(block) == *sum)
-                .ok_or(Setback::Stale),
+                .ok_or(LACKS_WRITES),
         };
         run.iter().enumerate().map(block).collect()
     }
 
     async fn read_back(&self, offset: u64, len: usize) -> Result<Bytes, Setback> {
         let (started, mut rounds) = (Instant::now(), 0);
-        while rounds < PERSISTENCE.0 || started.elapsed() < PERSISTENCE.1 {
-            if let Ok(data) = self.read(offset, len).await {
-                return Ok(data);
-            }
+        loop {
+            let error = match self.read(offset, len).await {
+                Ok(data) => return Ok(data),
+                Err(error) => error,
+            };
             self.ping().await?;
-            sleep(PAUSE_ON_BAD_BLOCK).await;
             rounds += 1;
+            if rounds >= PERSISTENCE.0 && started.elapsed() >= PERSISTENCE.1 {
+                return Err(Setback::Unconfirmed(error));
+            }
+            sleep(PAUSE_ON_BAD_BLOCK).await;
         }
-        Err(Setback::Stale)
     }
 
     async fn rewrite(&self, offset: u64, blocks: Vec<Bytes>) -> io::Result<()> {
@@ -183,7 +194,7 @@ impl Contact<'_> {
         if self.members.can_spare(self.disk.id) {
             return Err(io::Error::other("its superblock refuses writes"));
         }
-        self.disk.bad_superblock.set(Some(slot));
+        self.disk.bad_superblock.set(Some((slot, Instant::now())));
         self.write(SLOT_OFFSETS[1 - slot], blocks).await
     }
 }

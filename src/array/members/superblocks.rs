@@ -19,6 +19,8 @@ use crate::format::{ArrayRecord, Standing};
 
 /// How long the array waits for a member that is leaving. It may be leaving because it is slow.
 const FAREWELL_PATIENCE: Duration = Duration::from_secs(2);
+/// How long a slot that refused a write is left alone. Each try that fails holds up writes for 5 s.
+const BAD_SLOT_REST: Duration = Duration::from_secs(60);
 
 fn encode(disk: &Disk, array: ArrayRecord) -> Vec<Bytes> {
     vec![Superblock { device: disk.id, array, relocated: disk.relocations.offsets() }.encode()]
@@ -153,8 +155,11 @@ impl Members {
             if !disk.unflushed.borrow().was_ever_flushed() {
                 self.flush_disk(disk.clone()).await;
             }
-            let slot = disk.next_superblock.replace(1 - disk.next_superblock.get());
-            let slot = disk.bad_superblock.get().map_or(slot, |bad| 1 - bad);
+            let slot = match disk.bad_superblock.get() {
+                Some((bad, found)) if found.elapsed() < BAD_SLOT_REST => 1 - bad,
+                _ => disk.bad_superblock.take().map_or(disk.next_superblock.get(), |(bad, _)| bad),
+            };
+            disk.next_superblock.set(1 - slot);
             let data = encode(&disk, array.clone());
             let write = (data.clone(), Kept::Data(data));
             self.write_disk(disk.clone(), SLOT_OFFSETS[slot], write, false).await;

@@ -29,6 +29,8 @@ pub struct Faults {
     pub full_at_sync: bool,
     /// Every operation fails, and changes nothing.
     pub erring: bool,
+    /// Reads below this offset come from a cache, and succeed even while it is erring.
+    pub cached_below: u64,
     /// It is disconnected. Once any handle has found it so, all that are open stay dead.
     pub vanished: bool,
     /// No operation completes until this is cleared.

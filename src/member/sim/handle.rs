@@ -99,6 +99,9 @@ impl Member for Handle {
 
     fn read(&self, offset: u64, len: usize) -> Op<Bytes> {
         let faults = self.disk.faults();
+        if faults.erring && offset < faults.cached_below && self.has_power() {
+            return Box::pin(std::future::ready(Ok(self.disk.peek(offset, len))));
+        }
         // The data is read at the start, so that a slow read can be overtaken by a write.
         let early = (!faults.read_delay.is_zero()).then(|| self.disk.peek(offset, len));
         let retrying = faults.meets_bad_block(offset, len).then_some(faults.time_to_fail);

@@ -4,6 +4,7 @@ use std::cell::Cell;
 use std::rc::Rc;
 use std::time::Duration;
 
+use futures_util::future::join;
 use stripewise::array::{ArrayStatus, MemberState, State};
 use stripewise::base::{BLOCK, BLOCK64, SECTOR};
 use stripewise::cache::Service;
@@ -52,6 +53,7 @@ impl Trial {
     }
 
     pub fn end_passing_faults(&self) {
+        self.rig.unplugged.set(false);
         for (index, disk) in self.rig.disks.borrow().iter().enumerate() {
             if !self.lost.borrow().contains(&index) {
                 let Faults { unreadable, unwritable, stray_write, .. } =
@@ -64,7 +66,9 @@ impl Trial {
 
     /// Sometimes has every disk answer with errors for a moment, once the start has found them.
     pub async fn glitch_during_start(&self, this: &Boot) -> bool {
-        if self.below(8) > 0 {
+        // A disk with bad blocks may be expelled for it, and rot on another is then one too many.
+        let ailing = self.rig.disks.borrow().iter().any(|it| !it.faults().unwritable.is_empty());
+        if self.below(8) > 0 || (ailing && self.rotten.borrow().is_some()) {
             return false;
         }
         let flushes = self.rig.traffic().flushes;
@@ -130,6 +134,15 @@ impl Trial {
                 this.cache_lost.set(true);
             }
         };
+        let masked = kind == 0 && self.below(3) == 0;
+        self.count_by("outage that a cache hides from pings", masked.into());
+        let mask = |below: u64| {
+            if masked {
+                step(&this.read_troubles);
+                hit.iter().for_each(|&index| self.rig.disk(index).faults().cached_below = below);
+            }
+        };
+        mask(HEAD);
         step(&this.troubles);
         this.faulted.borrow_mut().extend(&hit);
         self.spare_losses.set(0);
@@ -144,6 +157,7 @@ impl Trial {
             set(index, false);
             sleep_ms(self.below(stagger) as u64).await;
         }
+        mask(0);
         if kind == 3 && this.writes_directly() {
             // Direct writes that were acknowledged may be gone, and then only a restart helps.
             let drain = service.request(Duration::from_secs(60), async |it| it.drain().await);
@@ -154,6 +168,24 @@ impl Trial {
             }
         }
         self.resumption(service, this).await;
+    }
+
+    /// Moves every disk to another server for a while. This one must not carry on as it was.
+    pub async fn serve_elsewhere(&self, service: &Rc<Service>, this: &Boot) {
+        self.count("disks that another server uses meanwhile");
+        step(&this.troubles);
+        self.spare_losses.set(0);
+        this.faulted.borrow_mut().extend(0..self.rig.disks.borrow().len());
+        self.rig.unplugged.set(true);
+        self.rig.disks.borrow().iter().for_each(|disk| disk.disconnect());
+        self.open(this).await.unwrap().close().await.unwrap();
+        self.rig.unplugged.set(false);
+        sleep_ms(2000).await;
+        let write = self.write_durably(service, this, 8);
+        let _ = tokio::time::timeout(Duration::from_secs(5), write).await;
+        assert_eq!(service.array().status().state, State::Failed, "it goes by an old record");
+        self.rig.power.cut();
+        std::future::pending().await
     }
 
     /// Has blocks fail to read for a while, on any members, though they answer otherwise.
@@ -174,9 +206,24 @@ impl Trial {
         }
         // Past the timeout, a block that a live member keeps failing counts as destroyed.
         let longest = this.member_timeout.as_millis().clamp(3000, 12_000) as u64;
-        sleep_ms(self.pick(&[20, 300, longest, longest])).await;
-        hit.iter().for_each(|&index| self.rig.disk(index).faults().weak.clear());
-        sleep_ms(if slow { 2000 } else { 100 }).await;
+        let errors = async {
+            sleep_ms(self.pick(&[20, 300, longest, longest])).await;
+            hit.iter().for_each(|&index| self.rig.disk(index).faults().weak.clear());
+            sleep_ms(if slow { 2000 } else { 100 }).await;
+        };
+        let mut others = self.serving(&service.array().status());
+        let with_outage = self.below(2) == 0;
+        others.retain(|_| with_outage && self.below(3) > 0);
+        self.count_by("read errors that run into an outage", with_outage.into());
+        this.faulted.borrow_mut().extend(&others);
+        let outage = async {
+            for (on, pause) in [(true, self.below(300) as u64), (false, self.pick(&[300, 20_000]))]
+            {
+                sleep_ms(if with_outage { pause } else { 0 }).await;
+                others.iter().for_each(|&index| self.rig.disk(index).faults().erring = on);
+            }
+        };
+        join(errors, outage).await;
         step(&this.read_troubles);
         self.resumption(service, this).await;
     }
@@ -198,7 +245,7 @@ impl Trial {
             sleep_ms(self.pick(&[20, 300, 3000])).await;
             hit.iter().for_each(|&index| self.rig.disk(index).faults().refusing = 0..0);
         };
-        futures_util::future::join(large, end).await;
+        join(large, end).await;
         self.resumption(service, this).await;
     }
 

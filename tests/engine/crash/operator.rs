@@ -93,6 +93,9 @@ impl Trial {
             21 | 22 if self.losses_allowed() > 0 => self.fail_and_return(&array, index, this).await,
             23 if self.journals > 0 && calm => self.renew_journal(&array, this).await,
             24 if calm => self.refusals(service, this).await,
+            25 if calm && !this.cache_lost.get() && self.below(3) == 0 => {
+                self.serve_elsewhere(service, this).await
+            }
             _ => eventually("a drain", service.volume().drain()).await.unwrap(),
         }
     }
