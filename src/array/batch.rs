@@ -18,17 +18,15 @@ use super::settle::{Kind, Ticket};
 use super::{Array, IoError};
 use crate::base::buffer::zeros;
 use crate::base::pieces::Pieces;
+use crate::base::tuning::{MOST_BAND_BYTES, MOST_BATCH_BLOCKS};
 use crate::base::{BLOCK, BLOCK64, MIB};
 use crate::format::frame::{Batch, Logged, Record, Source};
 use crate::format::page::Entry;
 use crate::format::{Extent, Shape};
 use crate::raid::{Health, Slot, Spans, plan_write};
 
-const MOST_BLOCKS: u64 = 1024;
 /// Bounds what a degraded batch reads: a block from every member for each of its own.
 const MOST_DEGRADED_READS: u64 = 8192;
-/// Bounds the table pages that a batch holds: those of every band that it touches.
-const MOST_BAND_BYTES: u64 = 16 << 30;
 
 /// A block on its way from the data log to its place.
 #[derive(Clone)]
@@ -72,8 +70,10 @@ impl Array {
         let band = record.geometries().map(|it| it.band()).max().unwrap_or(1);
         // At worst each block brings itself, and its parity in two shapes.
         let fits_log = self.stripe_log.capacity() / (4 * (parity + 1));
-        fits_log.min(MOST_BLOCKS).min(MOST_DEGRADED_READS / degraded).min(MOST_BAND_BYTES / band)
-            as usize
+        fits_log
+            .min(MOST_BATCH_BLOCKS)
+            .min(MOST_DEGRADED_READS / degraded)
+            .min(MOST_BAND_BYTES / band) as usize
     }
 
     /// Writes blocks in place, under a lock on their bands. The caller must not be dropped.

@@ -15,14 +15,13 @@ use super::prepare::{Inputs, Prepared};
 use super::settle::Kind;
 use super::{Array, IoError};
 use crate::base::pieces::Pieces;
-use crate::base::{BLOCK, KIB, MIB};
+use crate::base::tuning::LONGEST_BAND;
+use crate::base::{BLOCK, KIB};
 use crate::format::Standing;
 use crate::format::frame::Record;
 use crate::format::page::mark;
 use crate::raid::{Health, Place, Spans};
 
-/// A longer band would have to be held in memory whole, and requests are never that long.
-const LONGEST_BAND: u64 = 32 * MIB;
 /// The sockets get a turn after this much is summed and encoded. A client can send only about as
 /// much before it has to wait for them.
 const SLICE: u64 = 256 * KIB;

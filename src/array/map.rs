@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
+use crate::base::tuning::STREAM_LEAD;
 use crate::format::page::{Merged, PAYLOAD, REGION, REGIONS_PER_MAP_PAGE, SECTOR_PAYLOAD, mark};
 
 /// In memory only: the region has stored blocks now. [`mark::ALLOCATED`] follows it once the
@@ -14,9 +15,6 @@ use crate::format::page::{Merged, PAYLOAD, REGION, REGIONS_PER_MAP_PAGE, SECTOR_
 pub const IN_USE: u8 = 16;
 /// In memory only: its table page, not cached, says that every block is stored and unchecked.
 pub const FULL: u8 = 32;
-
-/// How many regions are marked ahead of a stream of direct writes.
-const STREAM_LEAD: u64 = 64;
 
 /// The regions that hold any of a range of addresses.
 pub fn regions_of(range: &Range<u64>) -> Range<u64> {

@@ -64,7 +64,8 @@ pub use status::{
 };
 
 use crate::base::range_lock::RangeLock;
-use crate::base::{BLOCK, BLOCK64, MIB};
+use crate::base::tuning::DEFAULT_TABLE_CACHE;
+use crate::base::{BLOCK, BLOCK64};
 use crate::format::Extent;
 use crate::format::page::{Entry, REGION};
 use crate::journal::Ring;
@@ -93,7 +94,7 @@ impl Default for Settings {
             force: false,
             member_timeout: Duration::from_secs(15),
             job_rate: None,
-            table_cache: 32 * MIB,
+            table_cache: DEFAULT_TABLE_CACHE,
             prefilled: false,
         }
     }

@@ -16,16 +16,13 @@ use tokio::sync::Mutex;
 use super::map::regions_of;
 use super::{Array, IoError};
 use crate::base::task::{Signal, detach};
+use crate::base::tuning::{DIRTY_PAGES, SETTLE_INTERVAL};
 use crate::format::page::mark;
 use crate::format::{LogState, Standing};
 use crate::raid::Spans;
 
-/// Work waits no longer than this for a settle.
-const SETTLE_INTERVAL: Duration = Duration::from_secs(5);
 /// An intent mark outlives its last write by this, in case the stream goes on.
 const INTENT_LINGER: Duration = Duration::from_secs(2);
-/// A settle starts at this many dirty table pages, and writers wait for it at twice as many.
-const DIRTY_PAGES: usize = 1024;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Kind {

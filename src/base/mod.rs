@@ -1,10 +1,11 @@
-//! Small things that every layer uses and that know nothing of RAID.
+//! Small things that every layer uses.
 
 pub mod buffer;
 pub mod pieces;
 pub mod range_lock;
 pub mod task;
 pub mod text;
+pub mod tuning;
 pub mod units;
 
 /// The unit of checksums, caching, logging and member I/O, in bytes.

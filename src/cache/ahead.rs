@@ -22,14 +22,12 @@ use super::Volume;
 use super::status::Counters;
 use crate::base::pieces::Pieces;
 use crate::base::task::Signal;
+use crate::base::tuning::{GREATEST_BUDGET, GREATEST_DEPTH, LONGEST_FETCH};
 use crate::base::{BLOCK64, GIB, KIB, MIB};
 
 /// Reads whose ends are remembered. It bounds the streams that can be followed at once.
 const REMEMBERED: usize = 512;
 const FIRST_DEPTH: u64 = 128 * KIB;
-const GREATEST_DEPTH: u64 = 32 * MIB;
-const LONGEST_FETCH: u64 = 2 * MIB;
-const GREATEST_BUDGET: u64 = 64 * MIB;
 /// The bytes a second from which a stream is fast, and its depth while it stays so.
 const FAST: f64 = (2 * GIB) as f64;
 const FAST_DEPTH: u64 = 8 * MIB;

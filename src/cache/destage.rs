@@ -13,9 +13,9 @@ use super::dirty::{Taken, Wanted};
 use super::{CacheMode, Volume};
 use crate::array::Deadlines;
 use crate::base::BLOCK64;
+use crate::base::tuning::LONGEST_REST;
 
 const BATCHES_AT_ONCE: usize = 4;
-const LONGEST_REST: Duration = Duration::from_millis(500);
 /// How long a batch that is not urgent gives way to client reads, just above the low mark.
 const YIELD_TO_READS: Duration = Duration::from_millis(20);
 /// A timer that is further off than this is set again on the way.

@@ -16,10 +16,8 @@ use super::write::Turn;
 use super::{Raised, Volume};
 use crate::array::IoError;
 use crate::base::task::Signal;
-use crate::base::{BLOCK64, KIB, MIB};
+use crate::base::{BLOCK64, MIB};
 
-/// A shorter request is always logged.
-pub const SHORTEST_FRAGMENT: u64 = 16 * KIB;
 /// How long a band waits after its latest fragment, or after the latest merged band was
 /// acknowledged, which is what lets the client send more.
 const PATIENCE: Duration = Duration::from_millis(10);

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use crate::base::tuning::{DEFAULT_CACHE_SIZE, DEFAULT_LOW_WATER, DEFAULT_MAX_AGE};
 use crate::base::units::format_size;
 use crate::base::{BLOCK64, MIB};
 
@@ -31,10 +32,10 @@ pub struct CacheSettings {
 impl Default for CacheSettings {
     fn default() -> Self {
         Self {
-            size: 256 * MIB,
-            low_water: 0.4,
+            size: DEFAULT_CACHE_SIZE,
+            low_water: DEFAULT_LOW_WATER,
             high_water: 0.8,
-            max_age: Duration::from_secs(30),
+            max_age: DEFAULT_MAX_AGE,
             mode: CacheMode::WriteBack,
             large_writes: LargeWrites::Direct,
             sync: SyncMode::Flush,

@@ -14,11 +14,10 @@ use crate::base::buffer::Buffer;
 use crate::base::pieces::Pieces;
 use crate::base::range_lock::RangeGuard;
 use crate::base::task::detach;
-use crate::base::{BLOCK, BLOCK64, KIB, MIB};
+use crate::base::tuning::{SHORTEST_DIRECT, SHORTEST_FRAGMENT};
+use crate::base::{BLOCK, BLOCK64, MIB};
 use crate::format::frame::{Logged, Record};
 
-/// A shorter run is cheaper to log than to mark and write on its own.
-const SHORTEST_DIRECT: u64 = 32 * KIB;
 /// A longer request is written as several, so that it starts sooner and holds less.
 const LONGEST_DIRECT: u64 = 4 * MIB;
 const LONGEST_RECORD: usize = 256;
@@ -83,9 +82,8 @@ impl Volume {
     ) -> Result<Frame, IoError> {
         let (length, direct) =
             (data.len() as u64, self.settings.get().large_writes == LargeWrites::Direct);
-        let band = (direct && length >= super::gather::SHORTEST_FRAGMENT)
-            .then(|| self.array.direct_band())
-            .flatten();
+        let band =
+            (direct && length >= SHORTEST_FRAGMENT).then(|| self.array.direct_band()).flatten();
         let Some(band) = band else { return self.log(offset, data).await };
         self.gathering.note(offset..offset + length);
         let start = offset.next_multiple_of(band).min(offset + length);

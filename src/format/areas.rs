@@ -9,6 +9,8 @@ use std::ops::Range;
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::page::{REGION, REGION_BLOCKS, REGIONS_PER_MAP_PAGE};
+pub use crate::base::tuning::CHUNK;
+use crate::base::tuning::{LARGEST_STRIPE_LOG, default_log};
 use crate::base::{BLOCK64, GIB, KIB, MIB};
 use crate::raid::{Geometry, Spread};
 
@@ -22,15 +24,12 @@ pub const RELOCATION_OFFSET: u64 = NOTE_OFFSET + NOTE_ROOM;
 pub const MAX_RELOCATED: usize = ((SCRATCH_OFFSET - RELOCATION_OFFSET) / BLOCK64) as usize;
 /// A block that holds nothing, for finding out whether a device takes writes.
 pub const SCRATCH_OFFSET: u64 = HEAD - BLOCK64;
-/// Logs and tables are dealt out to the members in chunks of this size.
-pub const CHUNK: u64 = 256 * KIB;
 pub const CHUNK_BLOCKS: u64 = CHUNK / BLOCK64;
 
 const SMALLEST_LOG: u64 = 4 * MIB;
 const SMALLEST_SLACK: u64 = 2 * MIB;
 /// Larger logs would only lengthen recovery.
 const LARGEST_DATA_LOG: u64 = 16 * GIB;
-const LARGEST_STRIPE_LOG: u64 = 256 * MIB;
 const LARGEST_MEMBER: u64 = 1 << 54;
 
 /// The division that all members of an array share.
@@ -51,7 +50,7 @@ impl Areas {
     pub fn divide(size: u64, log: Option<u64>) -> Option<Self> {
         // Disks that are sold as the same size differ by a little.
         let member_size = (size - (size / 1000).min(128 * MIB)).min(LARGEST_MEMBER) / MIB * MIB;
-        let log = log.unwrap_or((size / 8).min((size / 200).clamp(256 * MIB, 2 * GIB)));
+        let log = log.unwrap_or(default_log(size));
         let areas = Self {
             member_size,
             log: log.max(SMALLEST_LOG) / MIB * MIB,

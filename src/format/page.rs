@@ -6,6 +6,7 @@
 use bytes::{Buf, BufMut, Bytes};
 
 use crate::base::buffer::Buffer;
+pub use crate::base::tuning::{REGION, REGIONS_PER_MAP_PAGE};
 use crate::base::{BLOCK, BLOCK64, SECTOR};
 
 pub const SECTORS: usize = BLOCK / SECTOR;
@@ -14,9 +15,8 @@ pub const SECTOR_PAYLOAD: usize = 480;
 pub const PAYLOAD: usize = SECTORS * SECTOR_PAYLOAD;
 /// A region is the blocks that one table page covers.
 pub const REGION_BLOCKS: u64 = PAYLOAD as u64 / 4;
-pub const REGION: u64 = REGION_BLOCKS * BLOCK64;
-/// Each region has four bits in the map.
-pub const REGIONS_PER_MAP_PAGE: u64 = PAYLOAD as u64 * 2;
+const _: () = assert!(REGION == REGION_BLOCKS * BLOCK64);
+const _: () = assert!(REGIONS_PER_MAP_PAGE == PAYLOAD as u64 * 2);
 
 /// What the table says about one block of the export.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, borsh::BorshSerialize, borsh::BorshDeserialize)]

@@ -25,11 +25,10 @@ pub use scrub::ScrubOptions;
 use super::error::{Error, refuse};
 use super::map::IN_USE;
 use super::{Array, IoError, JobStatus};
+use crate::base::tuning::JOB_STEP;
 use crate::base::{BLOCK64, KIB, MIB};
 use crate::format::{ArrayRecord, Job, ScrubCounts};
 
-/// The bytes of the export that a step covers, unless a rate limit calls for fewer.
-const STEP: u64 = 16 * MIB;
 /// Members idle between steps, so those of a rebuild grow to this while no client is about.
 const IDLE_STEP: u64 = 64 * MIB;
 /// While clients are busy a job rests this many times as long as it works.
@@ -143,7 +142,7 @@ impl Array {
             let turn = self.jobs.turn.lock().await;
             let Some((kind, job)) = runnable() else { continue };
             let (started, requests) = (Instant::now(), self.jobs.client_requests.get());
-            let step = if kind == JobKind::Rebuild && alone { IDLE_STEP } else { STEP };
+            let step = if kind == JobKind::Rebuild && alone { IDLE_STEP } else { JOB_STEP };
             let size = self
                 .jobs
                 .rate

@@ -16,6 +16,7 @@ use crate::array::survey::Window;
 use crate::array::{Array, IoError, Lock};
 use crate::base::buffer::zeros;
 use crate::base::pieces::Pieces;
+use crate::base::tuning::RESHAPE_WINDOWS;
 use crate::base::{BLOCK, BLOCK64, GIB};
 use crate::format::Pass;
 use crate::format::page::Entry;
@@ -23,7 +24,6 @@ use crate::raid::Spans;
 
 /// The most free space that one step passes over.
 pub(super) const REACH: u64 = 64 * GIB;
-const WINDOWS_AT_ONCE: usize = 4;
 
 impl Array {
     fn plan_step(&self, pass: &Pass, most: u64) -> Step {
@@ -48,7 +48,7 @@ impl Array {
         if copies {
             let windows = stream::iter(Window::cover(to, &range))
                 .map(|window| self.copy_window(&lock, window));
-            let unknown: Vec<u64> = windows.buffer_unordered(WINDOWS_AT_ONCE).try_concat().await?;
+            let unknown: Vec<u64> = windows.buffer_unordered(RESHAPE_WINDOWS).try_concat().await?;
             if !unknown.is_empty() {
                 // Both shapes must count them as zeros. The step then starts again.
                 let blocks = unknown.iter().map(|&at| at..at + BLOCK64).collect();

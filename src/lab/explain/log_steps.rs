@@ -4,12 +4,8 @@ use serde::Serialize;
 
 use super::Explanation;
 use super::story::{Line, Section, Tone};
-use crate::base::{KIB, MIB};
+use crate::base::tuning::{LONGEST_BAND, SHORTEST_DIRECT};
 use crate::model::disk::Direction;
-
-/// The engine's limits on direct writes, which a test holds these to.
-const SHORTEST_DIRECT: u64 = 32 * KIB;
-const LONGEST_BAND: u64 = 32 * MIB;
 
 #[derive(Clone, Debug, Serialize)]
 pub struct Step {

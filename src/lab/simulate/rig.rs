@@ -9,6 +9,7 @@ use super::Timeline;
 use super::disk::{ModelledDisk, blank};
 use crate::array::{self, Array, Bare, CreateOptions, Settings};
 use crate::base::SECTOR;
+use crate::base::tuning::{HIT_RATE, HIT_SECONDS};
 use crate::cache::{CacheSettings, Volume};
 use crate::lab::driver::{Clock, Target};
 use crate::lab::workload::{Action, Request};
@@ -16,11 +17,6 @@ use crate::member::Member;
 use crate::member::sim::{Power, SimDisk};
 use crate::model::disk::Disk;
 use crate::raid::{Geometry, SlotSet};
-
-/// What a request takes that waits for no disk, so that time passes even then. These are nominal:
-/// seconds, and bytes a second.
-const HIT_SECONDS: f64 = 10e-6;
-const HIT_RATE: f64 = 10e9;
 
 /// An array in which every block counts as written, and holds zeros. Writes write zeros too, so
 /// that once it is open the members need not keep anything.

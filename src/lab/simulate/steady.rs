@@ -9,6 +9,7 @@ use anyhow::Result;
 use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::{Length, Rig, Simulation, Timeline};
+use crate::base::tuning::DEFAULT_TABLE_CACHE;
 use crate::base::{BLOCK64, GIB, KIB, MIB};
 use crate::cache::CacheSettings;
 use crate::format::page::REGION;
@@ -22,7 +23,7 @@ const BYTES: u64 = 2 * GIB;
 /// Writes of less than one byte in this many matter too little to wait for a cache-full of them.
 const RARE_WRITES: u64 = 50;
 /// The data that the default cache of checksums covers.
-const TABLE_CACHE: u64 = 30 * GIB;
+const TABLE_CACHE: u64 = DEFAULT_TABLE_CACHE / BLOCK64 * REGION;
 
 fn clients(simulation: &Simulation) -> u64 {
     simulation.load.concurrency().unwrap_or(32) as u64

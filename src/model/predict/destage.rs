@@ -1,20 +1,18 @@
 //! The work that no client waits for: destage batches, and the settles that write out checksums.
 
 use super::device::{Device, Zone};
-use super::engine::{Engine, REGION};
+use super::engine::Engine;
 use super::fit::FIT;
-use super::log::{BLOCK, Replicas};
+use super::log::{BLOCK, REGION, Replicas};
 use super::stage::Stage;
-use crate::base::{GIB, MIB};
+use crate::base::tuning::{
+    self, LARGEST_STRIPE_LOG, LONGEST_REST, MOST_BAND_BYTES, MOST_BATCH_BLOCKS, SETTLE_INTERVAL,
+    default_log,
+};
 use crate::model::disk::Direction::{self, Read, Write};
 
-const MOST_BATCH: f64 = (4 * MIB) as f64;
-/// A batch has no more blocks than there are bands in this many bytes.
-const MOST_BANDS: f64 = (16 * GIB) as f64;
-/// The pause between batches just above the low-water mark, and between settles, in seconds.
-const LONGEST_REST: f64 = 0.5;
-const SETTLE_INTERVAL: f64 = 5.0;
-const DIRTY_PAGES: f64 = 1024.0;
+pub(super) const MOST_BATCH: f64 = MOST_BATCH_BLOCKS as f64 * BLOCK;
+const DIRTY_PAGES: f64 = tuning::DIRTY_PAGES as f64;
 
 /// What writes leave behind them, for each client request.
 pub(super) struct Backlog {
@@ -122,12 +120,15 @@ impl Backlog {
         let mut work = Background { room: 1.0, ..Background::default() };
         let (room, low) = (engine.room(), engine.low_water * engine.room());
         let fits_log = self.log_sizes(device)[0] / (4.0 * (self.parity_units + 1.0));
-        let limit = MOST_BATCH.min(room / 4.0).min(fits_log).min(BLOCK * MOST_BANDS / self.band);
+        let limit = MOST_BATCH
+            .min(room / 4.0)
+            .min(fits_log)
+            .min(BLOCK * MOST_BAND_BYTES as f64 / self.band);
         let inflow = (rate * self.bytes).max(1e-9);
         let dirty = (low + pressure * (room - low)).min(inflow * engine.max_age).min(self.span);
         // A sweep meets the blocks that have waited longest, which lie twice as thickly.
         let by_age = dirty < low;
-        let calm = inflow * if by_age { engine.max_age / 10.0 } else { LONGEST_REST };
+        let calm = inflow * if by_age { engine.max_age / 10.0 } else { LONGEST_REST.as_secs_f64() };
         let piece = self.bytes / self.pieces.max(1e-12);
         let batch = (calm + pressure * limit).min(limit).max(piece.min(limit));
         // It passes once over a piece of several blocks, in case that is a run which is growing.
@@ -148,8 +149,8 @@ impl Backlog {
 
     /// The bytes of the stripe log and of the data log.
     fn log_sizes(&self, device: &Device) -> [f64; 2] {
-        let both = Engine::usual_log(device.size) * self.logs.members / self.logs.copies;
-        let stripe_log = (both / 4.0).min(64.0 * MOST_BATCH);
+        let both = default_log(device.size as u64) as f64 * self.logs.members / self.logs.copies;
+        let stripe_log = (both / 4.0).min(LARGEST_STRIPE_LOG as f64);
         [stripe_log, both - stripe_log]
     }
 
@@ -296,7 +297,7 @@ impl Backlog {
         // A direct write that meets an unsettled one has to settle it first, as birthdays meet.
         let collisions = FIT.collisions * (self.direct * self.direct_reach / self.span).sqrt();
         let causes = [
-            1.0 / (rate * SETTLE_INTERVAL),
+            1.0 / (rate * SETTLE_INTERVAL.as_secs_f64()),
             if regions > DIRTY_PAGES {
                 touched / (-regions * (1.0 - DIRTY_PAGES / regions).ln())
             } else {

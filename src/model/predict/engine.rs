@@ -7,31 +7,26 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use super::destage::Backlog;
+use super::destage::{Backlog, MOST_BATCH};
 use super::device::{Device, Zone};
 use super::fit::FIT;
-use super::log::{BLOCK, Replicas};
+use super::log::{BLOCK, REGION, Replicas};
 use super::network::OVERLOAD;
 use super::planned::Builder;
 use super::stage::Stage;
 use super::system::System;
 use super::{Prediction, sample};
-use crate::base::{BLOCK64, GIB, KIB, MIB};
+use crate::base::tuning::{
+    DEFAULT_CACHE_SIZE, DEFAULT_LOW_WATER, DEFAULT_MAX_AGE, DEFAULT_TABLE_CACHE, GREATEST_BUDGET,
+    GREATEST_DEPTH, HIT_RATE, HIT_SECONDS, JOB_STEP, LONGEST_BAND, LONGEST_FETCH, READ_GAP,
+    RESHAPE_WINDOWS, SHORTEST_DIRECT, SHORTEST_FRAGMENT,
+};
+use crate::base::{BLOCK64, GIB};
 use crate::model::demand::{Class, Pace};
 use crate::model::disk::Direction::{Read, Write};
 use crate::model::disk::Disk;
 use crate::model::reuse::ReuseCurve;
 use crate::raid::{Geometry, Spread};
-
-/// The addresses that one page of the checksum table covers.
-pub(super) const REGION: f64 = 960.0 * BLOCK;
-const SHORTEST_DIRECT: u64 = 32 * KIB;
-const LONGEST_BAND: u64 = 32 * MIB;
-const SHORTEST_FRAGMENT: u64 = 16 * KIB;
-const READ_GAP: u64 = 32 * KIB;
-/// What a read that waits for no member takes, in seconds, and the bytes that it moves in one.
-const HIT_TIME: f64 = 1e-5;
-const MEMORY_RATE: f64 = 1e10;
 
 /// The engine's settings, as far as they affect speed.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -54,15 +49,15 @@ pub struct Engine {
 impl Default for Engine {
     fn default() -> Self {
         Self {
-            cache_size: 256 * MIB,
-            low_water: 0.4,
-            max_age: 30.0,
+            cache_size: DEFAULT_CACHE_SIZE,
+            low_water: DEFAULT_LOW_WATER,
+            max_age: DEFAULT_MAX_AGE.as_secs_f64(),
             write_back: true,
             direct_writes: true,
             always_sync: false,
             read_ahead: true,
             checksums: true,
-            table_cache: 32 * MIB,
+            table_cache: DEFAULT_TABLE_CACHE,
             journal: false,
         }
     }
@@ -88,10 +83,6 @@ impl Engine {
     /// The data that the cache holds, less its bookkeeping.
     pub(super) fn room(&self) -> f64 {
         self.cache_size as f64 * 0.95
-    }
-
-    pub(super) fn usual_log(member_size: f64) -> f64 {
-        (member_size / 8.0).min((member_size / 200.0).clamp((256 * MIB) as f64, (2 * GIB) as f64))
     }
 
     pub(super) fn predict<'a>(&'a self, mut front: Builder<'a>) -> Prediction {
@@ -176,15 +167,15 @@ impl Paths<'_> {
         let ahead =
             if self.engine.read_ahead { ((run - FIT.ahead_start) / run).max(0.0) } else { 0.0 };
         self.front.add_class(class, misses * (1.0 - ahead));
-        self.in_memory += (class.share - misses * (1.0 - ahead)) * (HIT_TIME + size / MEMORY_RATE);
+        self.in_memory += (class.share - misses * (1.0 - ahead)) * (HIT_SECONDS + size / HIT_RATE);
         if ahead > 0.0 {
-            let budget =
-                (self.engine.cache_size / 2).min(64 * MIB) as f64 / (2.0 * demand.streams + 2.0);
+            let budget = (self.engine.cache_size / 2).min(GREATEST_BUDGET) as f64
+                / (2.0 * demand.streams + 2.0);
             let depth = (FIT.ahead_depth * run * size)
                 .max(2.0 * size)
                 .min(budget)
-                .clamp(4.0 * BLOCK, (32 * MIB) as f64);
-            let step = 1 << (depth as u64).min(2 * MIB).ilog2();
+                .clamp(4.0 * BLOCK, GREATEST_DEPTH as f64);
+            let step = 1 << (depth as u64).min(LONGEST_FETCH).ilog2();
             let fetches = misses * (ahead * size + FIT.ahead_waste * depth / run) / step as f64;
             let first = self.front.stages.len();
             self.front.add_class(&Class { size: step, alignment: step, ..*class }, fetches);
@@ -270,7 +261,7 @@ impl Paths<'_> {
             let is_whole = logged > 0.99 * class.share * class.size as f64;
             let together = (run * class.size as f64)
                 .min(engine.low_water * engine.room() / demand.streams * FIT.run_kept)
-                .min(MIB as f64 * 4.0);
+                .min(MOST_BATCH);
             let joined = Class {
                 size: (together as u64).max(class.size).next_multiple_of(BLOCK64),
                 ..*class
@@ -377,13 +368,10 @@ impl Paths<'_> {
 /// The bytes of the export that a reshape of an idle array moves in a second. It reads a step of
 /// the old shape, writes it in the new, and records its progress.
 pub fn reshape_rate(disk: &Disk, from: &Geometry, to: &Geometry) -> f64 {
-    const STEP_BYTES: u64 = 16 * MIB;
-    const WINDOWS: f64 = 4.0;
     let device = Device::new(disk, u64::MAX);
-    let depth = |geometry: &Geometry| {
-        geometry.depth_below(64 * GIB) as f64 / (64 * GIB / STEP_BYTES) as f64
-    };
+    let depth =
+        |geometry: &Geometry| geometry.depth_below(64 * GIB) as f64 / (64 * GIB / JOB_STEP) as f64;
     let transfers = device.transfer(Read, depth(from)) + device.transfer(Write, depth(to));
-    let visits = if device.rotating { 2.0 * WINDOWS + 3.0 } else { 4.0 };
-    STEP_BYTES as f64 / (transfers + visits * device.positioning(Write, 1.0) + 3.0 * device.flush)
+    let visits = if device.rotating { 2.0 * RESHAPE_WINDOWS as f64 + 3.0 } else { 4.0 };
+    JOB_STEP as f64 / (transfers + visits * device.positioning(Write, 1.0) + 3.0 * device.flush)
 }

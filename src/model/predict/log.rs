@@ -5,11 +5,11 @@ use super::device::{Device, Zone};
 use super::fit::FIT;
 use super::network::STEP;
 use super::stage::{After, Stage, Undisturbed};
-use crate::base::{BLOCK64, KIB};
+use crate::base::{BLOCK64, tuning};
 use crate::model::disk::Direction::Write;
 
-/// Logs and tables are dealt out to the members in chunks of this size.
-pub(super) const CHUNK: f64 = (256 * KIB) as f64;
+pub(super) const CHUNK: f64 = tuning::CHUNK as f64;
+pub(super) const REGION: f64 = tuning::REGION as f64;
 pub(super) const BLOCK: f64 = BLOCK64 as f64;
 
 /// Where metadata goes.

@@ -5,20 +5,17 @@
 
 use super::destage::{Background, Backlog};
 use super::device::Zone;
-use super::engine::{Engine, REGION};
+use super::engine::Engine;
 use super::fit::FIT;
-use super::log::{BLOCK, CHUNK, GroupCommit, Replicas, following};
+use super::log::{BLOCK, CHUNK, GroupCommit, REGION, Replicas, following};
 use super::network::{Conditions, Costs, Flow, Network, ROUNDS, STEP};
 use super::stage::Stage;
 use super::{Limit, Prediction, prediction};
+use crate::base::tuning::{REGIONS_PER_MAP_PAGE, STREAM_LEAD};
 use crate::model::demand::{Demand, Pace};
 use crate::model::disk::Direction::Write;
 use crate::model::disk::Disk;
 use crate::model::papers::mva::bounded_throughput;
-
-const REGIONS_PER_MAP_PAGE: f64 = 7680.0;
-/// The regions that are marked ahead of a stream.
-const STREAM_LEAD: f64 = 64.0;
 
 /// The share of the regions that have no intent mark, when each gets `writes` in the life of one.
 ///
@@ -26,7 +23,7 @@ const STREAM_LEAD: f64 = 64.0;
 /// chance of that is in proportion to the share that is sought: u = exp(-writes - lead * u).
 fn unmarked(writes: f64) -> f64 {
     let writes = FIT.mark_life * writes;
-    let (untouched, lead) = ((-writes).exp(), FIT.mark_lead * STREAM_LEAD * writes * writes);
+    let (untouched, lead) = ((-writes).exp(), FIT.mark_lead * STREAM_LEAD as f64 * writes * writes);
     // The root is a value of Lambert's W, which this approximates to within 2%.
     let log = (lead * untouched).ln_1p();
     untouched * (-log * (1.0 - log.ln_1p() / (2.0 + log))).exp()
@@ -135,7 +132,7 @@ impl System<'_> {
     fn mark(&self, map: &GroupCommit) -> Stage {
         let Replicas { members, copies } = self.backlog.table;
         let distinct = |places: f64| places * (1.0 - (1.0 - 1.0 / places).powf(map.group));
-        let pages = (self.backlog.span / REGION / REGIONS_PER_MAP_PAGE).ceil();
+        let pages = (self.backlog.span / REGION / REGIONS_PER_MAP_PAGE as f64).ceil();
         let width = (copies * distinct((pages * BLOCK / CHUNK).ceil())).min(members);
         let device = &self.network.device;
         let mut stage = Stage::even(device, Write, Zone::Table, map.writes(), width, BLOCK);
