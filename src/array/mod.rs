@@ -6,7 +6,6 @@
 
 mod admin;
 mod assemble;
-mod bare;
 mod batch;
 mod bridge;
 mod column;
@@ -49,7 +48,6 @@ use tokio::sync::broadcast;
 use uuid::Uuid;
 
 pub use admin::{Added, ReplaceOptions};
-pub use bare::Bare;
 pub use batch::NewBlock;
 pub use create::{CreateOptions, Created, check_create, create};
 pub use error::{Error, IoError};
@@ -83,8 +81,6 @@ pub struct Settings {
     pub job_rate: Option<u64>,
     /// Memory for pages of the checksum table, in bytes.
     pub table_cache: u64,
-    /// For simulation, on members that read as zeros: every block counts as written.
-    pub prefilled: bool,
 }
 
 impl Default for Settings {
@@ -95,7 +91,6 @@ impl Default for Settings {
             member_timeout: Duration::from_secs(15),
             job_rate: None,
             table_cache: DEFAULT_TABLE_CACHE,
-            prefilled: false,
         }
     }
 }

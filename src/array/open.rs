@@ -8,7 +8,6 @@ use tokio::task::spawn_local;
 
 use super::assemble::{Assembly, assemble, readmit};
 use super::error::{Error, refuse};
-use super::map::IN_USE;
 use super::members::{Departure, Disk, Members, is_full};
 use super::probe::{Device, LONG_PATIENCE, PATIENCE, probe_all, silence};
 use super::recover::Logs;
@@ -128,9 +127,6 @@ impl Array {
                 ),
                 "pass --force to take that part as allocated: free space there may read as errors or as older data",
             );
-        }
-        if settings.prefilled {
-            (0..table.map.regions()).for_each(|region| table.map.set(region, IN_USE, true));
         }
         let logs = Logs::read(&members, &assembly, settings.force).await?;
         let [stripe_log, data_log] = logs.rings();

@@ -115,10 +115,6 @@ pub struct Table {
     loaded: Signal,
     writes: Cell<u64>,
     storing_map: Mutex<()>,
-    /// What a block gets when no copy of its entry is valid.
-    fallback: Entry,
-    /// The simulator writes zeros over zeros, which must cost what new data would.
-    prefilled: bool,
     pub repairs: Cell<u64>,
     /// Pages that were stored with unknown entries.
     pub losses: Cell<u64>,
@@ -126,11 +122,10 @@ pub struct Table {
 
 impl Table {
     pub fn new(members: &Rc<Members>, settings: &Settings) -> Rc<Self> {
-        let (area, placement, checksums) = {
+        let (area, placement) = {
             let record = members.record();
-            (record.table, record.placement, record.checksums)
+            (record.table, record.placement)
         };
-        let zeros = if checksums { Entry::ZEROS } else { Entry::UNCHECKED };
         let table = Rc::new(Self {
             members: members.clone(),
             map: Map::default(),
@@ -144,8 +139,6 @@ impl Table {
             loaded: Signal::default(),
             writes: Cell::new(0),
             storing_map: Mutex::new(()),
-            fallback: if settings.prefilled { zeros } else { Entry::UNKNOWN },
-            prefilled: settings.prefilled,
             repairs: Cell::new(0),
             losses: Cell::new(0),
         });
@@ -198,7 +191,7 @@ impl Table {
     ) -> Result<Merged, IoError> {
         let finding = |merged: &Merged| match (merged.lost.contains(&true), merged.unread) {
             (true, true) => Finding::Unreadable,
-            (true, false) if !self.prefilled => Finding::Wrong,
+            (true, false) => Finding::Wrong,
             // The copy that did not answer could be newer than those that did.
             (_, true) => Finding::Wrong,
             _ => Finding::Whole,
@@ -325,13 +318,13 @@ impl Table {
         let loaded = regions.into_iter().zip(read?.into_iter().flatten()).zip(wanted);
         let admit = |((region, merged), _): ((u64, Merged), _)| {
             let entry = |at: usize| match merged.lost[4 * at / SECTOR_PAYLOAD] {
-                true => self.fallback,
+                true => Entry::UNKNOWN,
                 false => Entry(u32::from_le_bytes(std::array::from_fn(|byte| {
                     merged.payload[4 * at + byte]
                 }))),
             };
             let (page, lost) = (Page::new(entry), merged.lost.contains(&true));
-            page.doubtful.set(lost && !self.prefilled);
+            page.doubtful.set(lost);
             page.unread.set(lost && merged.unread);
             if !page.doubtful.get() || effort == Effort::Utmost {
                 self.admit(region, page.clone());
@@ -381,7 +374,7 @@ impl Table {
 
     pub fn set(&self, entries: &Entries, address: u64, entry: Entry) {
         let cell = entries.cell(address).expect("its page was pinned for changing");
-        if cell.replace(entry) != entry || self.prefilled {
+        if cell.replace(entry) != entry || entry != Entry::UNCHECKED {
             self.dirty.borrow_mut().insert(address / REGION);
             self.map.set(address / REGION, IN_USE, true);
         }

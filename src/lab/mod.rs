@@ -1,6 +1,7 @@
 //! The layout lab: workloads and traces, the simulator, reports and pictures.
 
 pub mod advice;
+pub mod bare;
 pub mod bench;
 pub mod driver;
 pub mod explain;

@@ -4,9 +4,10 @@ use std::cell::RefCell;
 use std::rc::Rc;
 
 use futures_util::future::join_all;
-use stripewise::array::{Bare, CreateOptions, IoError};
+use stripewise::array::{CreateOptions, IoError};
 use stripewise::base::{BLOCK64, GIB, KIB, MIB, TIB};
 use stripewise::cache::{Extent, Volume, ZeroOptions};
+use stripewise::lab::bare::Bare;
 use stripewise::member::sim::{Power, SimDisk};
 use stripewise::raid::{Geometry, GeometrySpec, Level, SlotSet};
 

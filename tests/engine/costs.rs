@@ -8,6 +8,7 @@ use stripewise::array::{Array, CreateOptions, Settings};
 use stripewise::base::buffer::zeros;
 use stripewise::base::{BLOCK64, GIB, KIB, MIB};
 use stripewise::cache::{CacheSettings, Volume};
+use stripewise::lab::simulate::as_written;
 use stripewise::member::sim::{Power, SimDisk, Traffic};
 use stripewise::raid::Level;
 
@@ -108,10 +109,9 @@ fn a_cold_checksum_page_costs_one_access_for_each_copy() {
                 ..CreateOptions::new("test", geometry(Level::Raid5, 5, 64))
             };
             stripewise::array::create(open(), Vec::new(), &options).await.unwrap();
-            let settings =
-                Settings { table_cache: 16 * BLOCK64, prefilled: true, ..Settings::default() };
+            let settings = Settings { table_cache: 16 * BLOCK64, ..Settings::default() };
             let volume = Volume::new(
-                Array::open(open(), settings).await.unwrap(),
+                Array::open(as_written(&disks, open()), settings).await.unwrap(),
                 CacheSettings { read_ahead: false, ..small_cache() },
             );
             let (mut rng, mut counts) = (fastrand::Rng::with_seed(1), Vec::new());

@@ -25,7 +25,7 @@ use uuid::Uuid;
 use self::disk::{Counts, Stage};
 pub use self::disk::{Disk, add};
 use self::flights::Flights;
-pub use self::io::{Fetched, Keep, ReadError, WriteOptions, Writes, gather};
+pub use self::io::{Fetched, Keep, ReadError, WriteOptions, Writes};
 pub use self::relocation::Relocations;
 pub use self::revival::is_full;
 use super::IoError;

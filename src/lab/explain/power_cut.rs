@@ -13,10 +13,11 @@ use serde::Serialize;
 
 use super::Explanation;
 use super::story::{Section, Tone, count, exact, line};
-use crate::array::{self, Array, Bare, CreateOptions, IoError, Settings, round_out};
+use crate::array::{self, Array, CreateOptions, IoError, Settings, round_out};
 use crate::base::units::format_size;
 use crate::base::{GIB, MIB, SECTOR};
 use crate::cache::{CacheSettings, Volume};
+use crate::lab::bare::Bare;
 use crate::lab::simulate::in_virtual_time;
 use crate::member::Member;
 use crate::member::sim::{Power, SimDisk};

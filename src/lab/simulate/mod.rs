@@ -8,6 +8,7 @@ mod steady;
 #[cfg(test)]
 mod tests;
 mod timeline;
+mod written;
 
 use std::rc::Rc;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -18,6 +19,7 @@ use indicatif::ProgressBar;
 
 pub use rig::Rig;
 pub use timeline::{Timeline, in_virtual_time};
+pub use written::as_written;
 
 use super::driver::{Clock, Driver};
 use super::measurement::{Measurement, Tally};

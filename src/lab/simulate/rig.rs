@@ -5,12 +5,13 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 
-use super::Timeline;
 use super::disk::{ModelledDisk, blank};
-use crate::array::{self, Array, Bare, CreateOptions, Settings};
+use super::{Timeline, as_written};
+use crate::array::{self, Array, CreateOptions, Settings};
 use crate::base::SECTOR;
 use crate::base::tuning::{HIT_RATE, HIT_SECONDS};
 use crate::cache::{CacheSettings, Volume};
+use crate::lab::bare::Bare;
 use crate::lab::driver::{Clock, Target};
 use crate::lab::workload::{Action, Request};
 use crate::member::Member;
@@ -44,12 +45,13 @@ impl Rig {
         ensure!(geometry.survives(failed), "{geometry} does not survive those failures");
         let timeline = timeline.clone();
         let (power, mut phases) = (Power::new(0), fastrand::Rng::with_seed(0));
-        let model = |slot| {
-            let name = format!("disk{slot}");
-            let contents = cache.map(|_| SimDisk::new(&name, disk.size(), &power).open());
+        let store = |slot| SimDisk::new(&format!("disk{slot}"), disk.size(), &power);
+        let stores: Vec<_> = geometry.slots().map(store).collect();
+        let model = |store: &Rc<SimDisk>| {
+            let (name, contents) = (store.info().path.clone(), cache.map(|_| store.open()));
             Rc::new(ModelledDisk::new(&timeline, name, disk, phases.f64(), contents))
         };
-        let disks: Vec<_> = geometry.slots().map(model).collect();
+        let disks: Vec<_> = stores.iter().map(model).collect();
         let members: Vec<_> = disks.iter().map(|disk| disk.clone() as Rc<dyn Member>).collect();
         let Some(cache) = cache else {
             let present = |(slot, member)| (!failed.contains(slot)).then_some(member);
@@ -61,8 +63,7 @@ impl Rig {
         };
         let options = CreateOptions::new("simulated", geometry);
         array::create(members.clone(), Vec::new(), &options).await?;
-        let array =
-            Array::open(members, Settings { prefilled: true, ..Settings::default() }).await?;
+        let array = Array::open(as_written(&stores, members), Settings::default()).await?;
         disks.iter().for_each(|disk| disk.forget_contents());
         for slot in failed.iter() {
             array.fail(&slot.to_string()).await?;

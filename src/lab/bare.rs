@@ -1,5 +1,5 @@
 //! RAID as the papers describe it: plans carried out with no cache, log, checksums or superblock.
-//! It has the write hole. The lab uses it; no server does.
+//! It has the write hole. No server uses it.
 
 use std::cell::Cell;
 use std::ops::Range;
@@ -9,14 +9,13 @@ use std::slice::from_ref;
 use bytes::Bytes;
 use futures_util::future::join_all;
 
-use super::IoError;
-use super::locks::round_out;
-use super::members::{Fetched, Writes, gather};
+use crate::array::{IoError, round_out};
 use crate::base::buffer::{Buffer, ZEROS_LEN, zeros};
+use crate::base::pieces::Pieces;
 use crate::base::range_lock::RangeLock;
 use crate::member::{Member, Op};
 use crate::raid::{
-    Access, Geometry, Health, Load, Method, Slot, StripePlan, parity, plan_read, plan_write,
+    Access, Geometry, Health, Load, Method, Place, Slot, StripePlan, parity, plan_read, plan_write,
 };
 
 pub struct Bare {
@@ -87,24 +86,18 @@ impl Bare {
         let _lock = self.locks.exclusive(from_ref(&locked)).await;
         let plan = plan_write(&self.geometry, &self.health, from_ref(&range), None)?;
         let fetched = self.fetch(plan.reads()).await?;
-        let runs = match self.computes {
-            true => gather(
-                plan.stripes
-                    .iter()
-                    .flat_map(|plan| self.compute(plan, &fetched, offset, &data))
-                    .collect(),
-            ),
-            false => plan
-                .writes()
-                .iter()
-                .map(|write| (write.place(), zero_parts(write.length as usize)))
-                .collect(),
+        let compute = |plan| self.compute(plan, &fetched, offset, &data);
+        let computed: Option<Pieces> =
+            self.computes.then(|| plan.stripes.iter().flat_map(compute).collect());
+        let write = |access: Access| {
+            let (start, length) = (key(access.place()), u64::from(access.length));
+            let parts = match &computed {
+                Some(pieces) => pieces.within(start..start + length).map(|(_, it)| it).collect(),
+                None => zero_parts(length as usize),
+            };
+            self.issue(access, move |member| member.write(access.offset, parts))
         };
-        let write = |(place, parts): (crate::raid::Place, Vec<Bytes>)| {
-            let length = parts.iter().map(Bytes::len).sum::<usize>() as u32;
-            self.issue(place.access(length), move |member| member.write(place.offset, parts))
-        };
-        join_all(runs.into_iter().map(write)).await.into_iter().collect()
+        join_all(plan.writes().into_iter().map(write)).await.into_iter().collect()
     }
 
     pub async fn flush(&self) -> Result<(), IoError> {
@@ -112,7 +105,13 @@ impl Bare {
         flushes.into_iter().try_for_each(|result| result.map_err(|_| IoError::Io))
     }
 
-    fn compute(&self, plan: &StripePlan, fetched: &Fetched, offset: u64, data: &[u8]) -> Writes {
+    fn compute(
+        &self,
+        plan: &StripePlan,
+        fetched: &Pieces,
+        offset: u64,
+        data: &[u8],
+    ) -> Vec<(u64, Bytes)> {
         let (stripe, range) = (&plan.stripe, offset..offset + data.len() as u64);
         let mut units = Units::read(plan, fetched, &self.health);
         let (data_units, redundant) = units.0.split_at_mut(stripe.data_units());
@@ -138,15 +137,15 @@ impl Bare {
         }
         let write = |write: &Access| {
             let (role, columns) = locate(plan, write);
-            (write.place(), Buffer::copy_of(&units.0[role][columns]).freeze())
+            (key(write.place()), Buffer::copy_of(&units.0[role][columns]).freeze())
         };
         plan.writes.iter().map(write).collect()
     }
 
-    async fn fetch(&self, reads: Vec<Access>) -> Result<Fetched, IoError> {
+    async fn fetch(&self, reads: Vec<Access>) -> Result<Pieces, IoError> {
         let read = async |read: Access| {
             Ok((
-                read.place(),
+                key(read.place()),
                 self.issue(read, |member| member.read(read.offset, read.length as usize)).await?,
             ))
         };
@@ -175,14 +174,15 @@ struct Units(Vec<Buffer>);
 
 impl Units {
     /// Lays out what a plan read, and computes the missing data if the plan calls for it.
-    fn read(plan: &StripePlan, fetched: &Fetched, health: &Health) -> Self {
+    fn read(plan: &StripePlan, fetched: &Pieces, health: &Health) -> Self {
         let stripe = &plan.stripe;
         let mut units: Vec<Buffer> =
             stripe.places.iter().map(|_| Buffer::zeroed(stripe.length as usize)).collect();
         for read in &plan.reads {
             let (role, columns) = locate(plan, read);
-            let data =
-                fetched.share(read.place(), columns.len()).expect("each read was fetched whole");
+            let data = fetched
+                .share(key(read.place()), columns.len())
+                .expect("each read was fetched whole");
             units[if stripe.has_parity() { role } else { 0 }][columns].copy_from_slice(&data);
         }
         if matches!(plan.method, Method::DegradedRead | Method::RecoverWrite) {
@@ -199,6 +199,11 @@ impl Units {
         }
         Self(units)
     }
+}
+
+/// Lays the members end to end, so that one set of pieces can hold data of them all.
+fn key(place: Place) -> u64 {
+    u64::from(place.slot.0) << 56 | place.offset
 }
 
 /// The role and columns of one of a plan's accesses.
