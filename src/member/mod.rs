@@ -53,9 +53,9 @@ pub trait Member {
 
     /// As [`Self::write`], and this write alone is durable when it ends. `None` where the member
     /// has no quicker way to that than a write and a flush.
-    fn write_durably(&self, _offset: u64, _parts: &[Bytes]) -> Option<Op<()>> {
-        None
-    }
+    ///
+    /// It has no default, because a wrapper that forgot to pass it on would only be slower.
+    fn write_durably(&self, offset: u64, parts: &[Bytes]) -> Option<Op<()>>;
 
     /// Makes durable every write that completed before this call.
     fn flush(&self) -> Op<()>;

@@ -57,6 +57,11 @@ impl Member for Overlay {
         Box::pin(ready(Ok(())))
     }
 
+    /// Nothing may reach the member below.
+    fn write_durably(&self, _: u64, _: &[Bytes]) -> Option<Op<()>> {
+        None
+    }
+
     fn flush(&self) -> Op<()> {
         Box::pin(ready(Ok(())))
     }

@@ -127,6 +127,10 @@ impl Member for RemoteMember {
         all(writes.collect())
     }
 
+    fn write_durably(&self, _: u64, _: &[Bytes]) -> Option<Op<()>> {
+        None
+    }
+
     fn flush(&self) -> Op<()> {
         Box::pin(self.client.flush())
     }

@@ -54,6 +54,14 @@ impl Member for Deadline {
         self.bound(len, || self.member.write(offset, parts))
     }
 
+    fn write_durably(&self, offset: u64, parts: &[Bytes]) -> Option<Op<()>> {
+        if self.missed.get() {
+            return None;
+        }
+        let op = self.member.write_durably(offset, parts)?;
+        Some(self.bound(parts.iter().map(|part| part.len() as u64).sum(), || op))
+    }
+
     fn flush(&self) -> Op<()> {
         self.bound(0, || self.member.flush())
     }
@@ -99,6 +107,10 @@ mod tests {
             self.ask()
         }
 
+        fn write_durably(&self, _: u64, _: &[Bytes]) -> Option<Op<()>> {
+            Some(self.ask())
+        }
+
         fn flush(&self) -> Op<()> {
             self.ask()
         }
@@ -114,6 +126,16 @@ mod tests {
         let member = Deadline::around(silent.clone());
         assert_eq!(member.read(0, 4096).await.unwrap_err().kind(), io::ErrorKind::TimedOut);
         assert_eq!(member.discard(0, GIB).await.unwrap_err().kind(), io::ErrorKind::TimedOut);
+        assert_eq!(silent.asked.get(), 1);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_durable_write_is_passed_on_under_the_same_limit() {
+        let silent = Rc::new(Silent::default());
+        let member = Deadline::around(silent.clone());
+        let write = member.write_durably(0, &[]).unwrap();
+        assert_eq!(write.await.unwrap_err().kind(), io::ErrorKind::TimedOut);
+        assert!(member.write_durably(0, &[]).is_none());
         assert_eq!(silent.asked.get(), 1);
     }
 }

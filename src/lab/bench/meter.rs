@@ -64,6 +64,13 @@ impl Member for Meter {
         self.member.write(offset, parts)
     }
 
+    fn write_durably(&self, offset: u64, parts: &[Bytes]) -> Option<Op<()>> {
+        // A member that declines gets a plain write next, which is counted then.
+        let op = self.member.write_durably(offset, parts)?;
+        self.count(offset, parts.iter().map(Bytes::len).sum(), |traffic| &mut traffic.writes);
+        Some(op)
+    }
+
     fn flush(&self) -> Op<()> {
         self.traffic.update(|traffic| Traffic { flushes: traffic.flushes + 1, ..traffic });
         self.member.flush()

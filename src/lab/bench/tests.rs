@@ -1,13 +1,16 @@
 //! The probes run on modelled disks in virtual time, where the right answers are known.
 
 use super::limit::Part;
-use super::meter::{Flow, Traffic};
+use super::meter::{Flow, Meter, Traffic};
 use super::*;
+use crate::base::BLOCK;
 use crate::lab::measurement::Measurement;
 use crate::lab::simulate::disk::ModelledDisk;
 use crate::lab::simulate::in_virtual_time;
 use crate::lab::sweep::Point;
 use crate::lab::workload::{Arrivals, Load, Workload};
+use crate::member::Overlay;
+use crate::member::sim::{Power, SimDisk};
 use crate::model::disk::Direction::{Read, Write};
 use crate::raid::{GeometrySpec, Level};
 
@@ -91,4 +94,21 @@ fn arrays_grow_through_the_widths_that_their_level_allows() {
     let widths = |level, members| widths(GeometrySpec::new(level, members, MIB)).values;
     assert_eq!(widths(Level::Raid6, 6), [4, 5, 6]);
     assert_eq!(widths(Level::Raid6, 24), [4, 5, 6, 8, 10, 13, 17, 22, 24]);
+}
+
+#[test]
+fn the_meter_passes_on_a_durable_write_and_counts_it_once() {
+    in_virtual_time(async |_| {
+        let (disk, block) = (SimDisk::new("disk", MIB, &Power::new(0)), vec![7; BLOCK]);
+        let meter = Meter::new(disk.open());
+        meter.write_durably(0, &[block.clone().into()]).unwrap().await.unwrap();
+        disk.lose_cache();
+        assert_eq!(disk.peek(0, BLOCK), block);
+        let writes = Flow { requests: 1, jumps: 0, bytes: BLOCK as u64 };
+        assert_eq!(meter.take(), Traffic { writes, ..Traffic::default() });
+
+        let declining = Meter::new(Overlay::over(disk.open()));
+        assert!(declining.write_durably(0, &[block.into()]).is_none());
+        assert_eq!(declining.take(), Traffic::default());
+    });
 }

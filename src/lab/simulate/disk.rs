@@ -128,6 +128,11 @@ impl Member for ModelledDisk {
         )
     }
 
+    /// The disk models have no such command.
+    fn write_durably(&self, _: u64, _: &[Bytes]) -> Option<Op<()>> {
+        None
+    }
+
     fn flush(&self) -> Op<()> {
         let ((sender, done), timeline) = (oneshot::channel(), &self.mechanism.timeline);
         timeline.at(timeline.nanoseconds() + self.flush_time, move || _ = sender.send(()));
