@@ -1,12 +1,19 @@
 //! Prometheus metrics in the text format, over just enough HTTP.
 
-use std::fmt::{Display, Write};
+use std::borrow::Cow;
+use std::fmt;
 use std::os::fd::OwnedFd;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
+use prometheus_client::collector::Collector;
+use prometheus_client::encoding::prometheus_text::{CONTENT_TYPE, encode};
+use prometheus_client::encoding::{DescriptorEncoder, EncodeMetric, NoLabelSet};
+use prometheus_client::metrics::MetricType;
+use prometheus_client::metrics::counter::ConstCounter;
+use prometheus_client::registry::Registry;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::sync::Semaphore;
 use tokio::task::spawn_local;
@@ -43,14 +50,14 @@ async fn answer(server: &Server, fd: OwnedFd) -> Result<()> {
     while lines.next_line().await?.is_some_and(|header| !header.is_empty()) {}
     let (status, body) = match request.split(' ').collect::<Vec<_>>()[..] {
         ["GET" | "HEAD", target, _] => match target.split('?').next() {
-            Some("/metrics") => ("200 OK", render(&server.status().await)),
+            Some("/metrics") => ("200 OK", render(server.status().await)?),
             _ => ("404 Not Found", "The metrics are at /metrics.\n".into()),
         },
         [_, _, _] => ("405 Method Not Allowed", String::new()),
         _ => ("400 Bad Request", String::new()),
     };
     let response = format!(
-        "HTTP/1.1 {status}\r\nContent-Type: text/plain; version=0.0.4; charset=utf-8\r\n\
+        "HTTP/1.1 {status}\r\nContent-Type: {CONTENT_TYPE}\r\n\
          Content-Length: {}\r\nAllow: GET, HEAD\r\nConnection: close\r\n\r\n{}",
         body.len(),
         if request.starts_with("HEAD") { "" } else { &body },
@@ -114,102 +121,113 @@ const OF_JOBS: &[Metric<crate::array::JobStatus>] = &[
     ("job_paused", "1 while it is paused.", |it| it.paused.into()),
 ];
 
-#[derive(Default)]
-struct Page {
-    text: String,
-    family: &'static str,
-}
+/// The labels of one series, and its value.
+type Sample<'a> = (Vec<(&'static str, Cow<'a, str>)>, u64);
 
-impl Page {
-    fn begin(&mut self, name: &'static str, help: &str) {
-        let kind = match name.rsplit('_').next() {
-            Some("total") => "counter",
-            Some("seconds") => "histogram",
-            _ => "gauge",
-        };
-        let _ =
-            writeln!(self.text, "# HELP stripewise_{name} {help}\n# TYPE stripewise_{name} {kind}");
-        self.family = name;
-    }
-
-    fn sample(&mut self, suffix: &str, array: &str, labels: &[(&str, &str)], value: impl Display) {
-        let quoted = |(name, text): &(&str, &str)| {
-            format!(
-                "{name}=\"{}\"",
-                text.replace('\\', r"\\").replace('"', "\\\"").replace('\n', r"\n")
-            )
-        };
-        let labels: Vec<_> = [("array", array)].iter().chain(labels).map(quoted).collect();
-        let _ = writeln!(
-            self.text,
-            "stripewise_{}{suffix}{{{}}} {value}",
-            self.family,
-            labels.join(",")
-        );
-    }
-
-    fn histogram(&mut self, array: &str, kind: &str, latency: &Latency) {
-        let bounds = Latency::bounds().map(|bound| bound.as_secs_f64().to_string());
-        let mut within = 0;
-        for (bound, count) in bounds.chain(["+Inf".into()]).zip(latency.buckets) {
-            within += count;
-            self.sample("_bucket", array, &[("kind", kind), ("le", &bound)], within);
-        }
-        self.sample("_sum", array, &[("kind", kind)], latency.total_seconds);
-        self.sample("_count", array, &[("kind", kind)], within);
-    }
-}
-
-fn render(status: &ServerStatus) -> String {
-    let (mut page, arrays) = (Page::default(), &status.arrays);
-    page.begin("array_state", "1 for the state that it is in. One that did not start is failed.");
-    let states = arrays.iter().map(|report| (report.name(), report.state()));
-    for (name, present) in
-        states.chain(status.unavailable.iter().map(|array| (&*array.name, State::Failed)))
-    {
-        for state in [State::Healthy, State::Degraded, State::Failed] {
-            page.sample("", name, &[("state", &state.to_string())], u8::from(state == present));
+fn family<'a>(
+    page: &mut DescriptorEncoder,
+    name: &str,
+    help: &str,
+    samples: impl Iterator<Item = Sample<'a>>,
+) -> fmt::Result {
+    // The encoder gives a counter its suffix.
+    let counter = name.strip_suffix("_total");
+    let kind = if counter.is_some() { MetricType::Counter } else { MetricType::Gauge };
+    let mut family = page.encode_descriptor(counter.unwrap_or(name), help, None, kind)?;
+    for (labels, value) in samples {
+        let mut series = family.encode_family(&labels)?;
+        match counter {
+            Some(_) => ConstCounter::new(value).encode(series)?,
+            None => series.encode_gauge(&value)?,
         }
     }
-    for (name, help, value) in OF_ARRAYS {
-        page.begin(name, help);
-        arrays.iter().for_each(|report| page.sample("", report.name(), &[], value(report)));
+    Ok(())
+}
+
+/// The arrays' threads keep the counts, so each scrape encodes a status of its own.
+#[derive(Debug)]
+struct Scrape(ServerStatus);
+
+impl Scrape {
+    fn states(&self, page: &mut DescriptorEncoder) -> fmt::Result {
+        let running = self.0.arrays.iter().map(|report| (report.name(), report.state()));
+        let unavailable = self.0.unavailable.iter().map(|array| (&*array.name, State::Failed));
+        let samples = running.chain(unavailable).flat_map(|(array, present)| {
+            [State::Healthy, State::Degraded, State::Failed].map(|state| {
+                let labels = vec![("array", array.into()), ("state", state.to_string().into())];
+                (labels, u64::from(state == present))
+            })
+        });
+        let help = "1 for the state that it is in. One that did not start is failed.";
+        family(page, "array_state", help, samples)
     }
-    for (name, help, value) in OF_MEMBERS {
-        page.begin(name, help);
-        for report in arrays {
-            for (slot, device) in report.roles() {
-                page.sample(
-                    "",
-                    report.name(),
-                    &[("slot", &slot), ("path", &device.path)],
-                    value(device),
-                );
+
+    fn stripe_writes(&self, page: &mut DescriptorEncoder) -> fmt::Result {
+        let samples = self.0.arrays.iter().flat_map(|report| {
+            by_method(&report.array().writes_by_method).map(|(method, count)| {
+                (vec![("array", report.name().into()), ("method", method.name().into())], count)
+            })
+        });
+        let help = "Stripes written for clients, by how redundancy was updated.";
+        family(page, "stripe_writes_total", help, samples)
+    }
+
+    fn durations(&self, page: &mut DescriptorEncoder) -> fmt::Result {
+        let help = "How long the array took over clients' requests.";
+        let mut family =
+            page.encode_descriptor("request_duration_seconds", help, None, MetricType::Histogram)?;
+        for report in &self.0.arrays {
+            for (kind, latency) in report.requests.kinds() {
+                let bounds = Latency::bounds().map(|bound| bound.as_secs_f64());
+                let buckets: Vec<_> = bounds.chain([f64::INFINITY]).zip(latency.buckets).collect();
+                let (sum, count) = (latency.total_seconds, latency.count());
+                family
+                    .encode_family(&[("array", report.name()), ("kind", kind)])?
+                    .encode_histogram::<NoLabelSet>(sum, count, &buckets, None)?;
             }
         }
+        Ok(())
     }
-    for (name, help, value) in OF_JOBS {
-        page.begin(name, help);
-        for (array, job) in
-            arrays.iter().filter_map(|it| Some((it.name(), it.array().job.as_ref()?)))
-        {
-            page.sample("", array, &[("kind", &job.kind.to_string())], value(job));
+}
+
+impl Collector for Scrape {
+    fn encode(&self, mut page: DescriptorEncoder) -> fmt::Result {
+        let (page, arrays) = (&mut page, || self.0.arrays.iter());
+        self.states(page)?;
+        for (name, help, value) in OF_ARRAYS {
+            let samples = arrays().map(|it| (vec![("array", it.name().into())], value(it)));
+            family(page, name, help, samples)?;
         }
-    }
-    page.begin(
-        "stripe_writes_total",
-        "Stripes written for clients, by how redundancy was updated.",
-    );
-    for report in arrays {
-        for (method, count) in by_method(&report.array().writes_by_method) {
-            page.sample("", report.name(), &[("method", method.name())], count);
+        for (name, help, value) in OF_MEMBERS {
+            let samples = arrays().flat_map(|report| {
+                report.roles().map(|(slot, device)| {
+                    let (array, path) = (report.name().into(), device.path.as_str().into());
+                    (vec![("array", array), ("slot", slot.into()), ("path", path)], value(device))
+                })
+            });
+            family(page, name, help, samples)?;
         }
-    }
-    page.begin("request_duration_seconds", "How long the array took over clients' requests.");
-    for report in arrays {
-        for (kind, latency) in report.requests.kinds() {
-            page.histogram(report.name(), kind, latency);
+        for (name, help, value) in OF_JOBS {
+            let samples = arrays().filter_map(|report| {
+                let (array, job) = (report.name().into(), report.array().job.as_ref()?);
+                Some((vec![("array", array), ("kind", job.kind.to_string().into())], value(job)))
+            });
+            family(page, name, help, samples)?;
         }
+        self.stripe_writes(page)?;
+        self.durations(page)
     }
-    page.text
+}
+
+fn render(status: ServerStatus) -> Result<String> {
+    let (mut registry, mut page) = (Registry::with_prefix("stripewise"), String::new());
+    registry.register_collector(Box::new(Scrape(status)));
+    encode(&mut page, &registry)?;
+    // The encoder writes the smallest bounds as `8e-06`, and Prometheus 2 tells series apart by a
+    // label's spelling. A user's text cannot match, since its quotes are escaped.
+    for bound in Latency::bounds().map(|bound| bound.as_secs_f64()).filter(|&bound| bound < 1e-4) {
+        let exponential = format!("{bound:e}").replace("e-", "e-0");
+        page = page.replace(&format!("le=\"{exponential}\""), &format!("le=\"{bound}\""));
+    }
+    Ok(page)
 }

@@ -88,6 +88,8 @@ fn metrics_count_requests_and_other_pages_are_refused() {
         r#"stripewise_array_state{array="a\"b\\",state="healthy"} 1"#,
         r#"stripewise_client_written_bytes_total{array="a\"b\\"} 65536"#,
         r#"stripewise_request_duration_seconds_bucket{array="a\"b\\",kind="write",le="+Inf"} 1"#,
+        r#"stripewise_request_duration_seconds_bucket{array="a\"b\\",kind="other",le="0.000016"} 0"#,
+        "# TYPE stripewise_client_written_bytes_total counter",
     ] {
         assert!(page.lines().any(|found| found == line), "no {line} in:\n{page}");
     }
