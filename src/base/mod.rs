@@ -1,6 +1,7 @@
 //! Small things that every layer uses.
 
 pub mod buffer;
+pub mod complaint;
 pub mod pieces;
 pub mod range_lock;
 pub mod task;

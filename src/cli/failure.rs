@@ -4,6 +4,7 @@ use std::io::Write;
 use std::process::ExitCode;
 
 use super::output::{BAD, NOTE, paint};
+use crate::base::complaint::Complaint;
 
 /// Wrong usage that the argument parser cannot see. It exits 2.
 #[derive(Debug, thiserror::Error)]
@@ -27,12 +28,11 @@ pub(super) fn report(error: &anyhow::Error) -> ExitCode {
     }
     let (mut causes, mut helps) = (Vec::<String>::new(), String::new());
     for cause in error.chain() {
-        let text = cause.to_string();
-        let mut parts = text.split("\n  help: ");
-        let what = parts.next().unwrap_or_default();
-        if !causes.last().is_some_and(|outer| outer.contains(what)) {
-            causes.push(what.into());
-            helps.extend(parts.map(|help| format!("\n  {} {}", paint(NOTE, "help:"), lines(help))));
+        let Complaint { what, helps: own } = Complaint::of(cause);
+        if !causes.last().is_some_and(|outer| outer.contains(&what)) {
+            causes.push(what);
+            let show = |help: &String| format!("\n  {} {}", paint(NOTE, "help:"), lines(help));
+            helps.extend(own.iter().map(show));
         }
     }
     let causes = lines(&causes.join(": "));

@@ -5,6 +5,7 @@ use anyhow::Result;
 use super::args::ServerArgs;
 use super::failure::Exit;
 use super::output::{self, BAD, GOOD, PLAIN, WARN, paint};
+use crate::base::complaint::Complaint;
 use crate::daemon::control::Request;
 use crate::daemon::status::Health;
 
@@ -36,7 +37,7 @@ pub fn run(args: Args) -> Result<()> {
     }
     let (health, findings) = match args.server.client().and_then(|client| client.status()) {
         Ok(status) => status.health(),
-        Err(error) => (Health::Unknown, vec![error.to_string().lines().take(1).collect()]),
+        Err(error) => (Health::Unknown, vec![Complaint::of(error).headline().into()]),
     };
     let (word, style) =
         [("OK", GOOD), ("WARNING", WARN), ("CRITICAL", BAD), ("UNKNOWN", BAD)][health as usize];

@@ -30,7 +30,8 @@ pub fn run(args: Args) -> Result<()> {
         return output::json(&status);
     }
     let unavailable = status.unavailable.iter().map(|array| {
-        let reason: Vec<_> = array.reason.lines().map(|line| paint(PLAIN, line.trim())).collect();
+        let reason = array.reason.to_string();
+        let reason: Vec<_> = reason.lines().map(|line| paint(PLAIN, line.trim())).collect();
         format!(
             "{}  {}\n  {}",
             paint(BOLD, &array.name),

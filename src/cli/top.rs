@@ -122,10 +122,7 @@ fn frame(before: &Sample, now: &Sample) -> Frame {
     let seconds = now.taken.duration_since(before.taken).as_secs_f64().max(1e-3);
     let mut lines = Frame::new();
     for array in &now.status.unavailable {
-        lines.extend([
-            vec![piece(BAD, array.to_string().lines().next().unwrap_or_default())],
-            vec![],
-        ]);
+        lines.extend([vec![piece(BAD, array.headline())], vec![]]);
     }
     for report in &now.status.arrays {
         let earlier = before.status.arrays.iter().find(|earlier| earlier.name() == report.name());

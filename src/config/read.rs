@@ -9,20 +9,21 @@ use toml::de::{DeTable, DeValue};
 use super::keys::{ARRAY, Key, SERVER};
 use super::{ArrayConfig, Config};
 use crate::base::MIB;
+use crate::base::complaint::Complaint;
 use crate::base::text::{escape, nearest, read_file};
 
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
-pub struct Error(String);
+pub struct Error(Complaint);
 
 /// What is wrong, and at which byte of the text.
 pub(super) struct Problem {
     at: usize,
-    message: String,
+    message: Complaint,
 }
 
-fn problem<T>(at: usize, message: impl Into<String>) -> Result<T, Problem> {
-    Err(Problem { at, message: message.into() })
+fn problem<T>(at: usize, message: impl std::fmt::Display) -> Result<T, Problem> {
+    Err(Problem { at, message: Complaint::of(message) })
 }
 
 /// A value in the file.
@@ -36,7 +37,10 @@ pub(super) struct Entry<'a> {
 
 impl Entry<'_> {
     pub fn problem(&self, message: impl std::fmt::Display) -> Problem {
-        Problem { at: self.at(), message: format!("{}: {message}", escape(&self.key)) }
+        Problem {
+            at: self.at(),
+            message: Complaint::of(format!("{}: {message}", escape(&self.key))),
+        }
     }
 
     /// A single value, whether or not it is in quotes.
@@ -72,7 +76,7 @@ impl Entry<'_> {
 }
 
 pub(super) fn load(file: &Path) -> Result<Config, Error> {
-    let unreadable = |cause| Error(format!("cannot read {}: {cause}", file.display()));
+    let unreadable = |cause| Error(format!("cannot read {}: {cause}", file.display()).into());
     let text = read_file(file, MIB).map_err(unreadable)?;
     let absolute = path::absolute(file).map_err(unreadable)?;
     let folder = absolute.parent().unwrap_or(Path::new("/"));
@@ -86,10 +90,9 @@ impl Problem {
         let before = &text.as_bytes()[..self.at.min(text.trim_end().len())];
         let index = before.iter().filter(|&&byte| byte == b'\n').count();
         let line: String = text.lines().nth(index).unwrap_or("").trim().chars().take(100).collect();
-        let (what, help) =
-            self.message.split_at(self.message.find('\n').unwrap_or(self.message.len()));
         let quoted = if line.is_empty() { line } else { format!("\n  | {line}") };
-        Error(format!("{}, line {}: {what}{quoted}{help}", file.display(), index + 1))
+        let what = format!("{}, line {}: {}{quoted}", file.display(), index + 1, self.message.what);
+        Error(Complaint { what, ..self.message })
     }
 }
 
@@ -223,7 +226,8 @@ fn apply<T>(
     for entry in entries {
         let Some(key) = find(keys, &entry.key) else {
             let help = elsewhere(&entry.key).map_or_else(|| suggest(keys, entry), String::from);
-            return problem(entry.at(), format!("unknown key {:?}\n  help: {help}", entry.key));
+            let message = Complaint::new(format!("unknown key {:?}", entry.key), help);
+            return Err(Problem { at: entry.at(), message });
         };
         if places.insert(key.name, entry.at()).is_some() {
             return problem(entry.at(), format!("{} is set twice", key.name));
@@ -272,6 +276,6 @@ fn syntax(text: &str, error: &toml::de::Error) -> Problem {
         }
         _ => String::new(),
     };
-    let help = if help.is_empty() { help } else { format!("\n  help: {help}") };
-    Problem { at, message: format!("{}{help}", error.message().replace('\n', "; ")) }
+    let helps = if help.is_empty() { Vec::new() } else { vec![help] };
+    Problem { at, message: Complaint { what: error.message().replace('\n', "; "), helps } }
 }

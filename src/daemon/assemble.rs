@@ -11,9 +11,10 @@ use uuid::Uuid;
 use super::Stop;
 use super::advisor::Stopwatches;
 use super::alerts::Alert;
-use super::engine::Engine;
+use super::served::ServedArray;
 use super::status::{ArrayReport, Health};
 use crate::array::{self, MemberState, MemberStatus};
+use crate::base::complaint::Complaint;
 use crate::base::units::{format_duration, format_size};
 use crate::cache::{Opener, Service};
 use crate::config::{ArrayConfig, DEFAULT_NAME};
@@ -35,7 +36,7 @@ async fn open_members(
     Ok(opened.map(|opened| opened.map(|member| stopwatches.watch(member))).collect())
 }
 
-impl Engine {
+impl ServedArray {
     pub(super) async fn open_members(&self, names: &[String]) -> Result<Vec<Rc<dyn Member>>> {
         let config = self.config.borrow().clone();
         Ok(open_members(names, &config, &self.watcher.stopwatches)
@@ -90,8 +91,7 @@ pub async fn assemble(
         }
     }
     for (name, cause) in absent {
-        let cause = cause.to_string();
-        warn!("going on without {name}: {}", cause.lines().next().unwrap_or_default());
+        warn!("going on without {name}: {}", Complaint::of(cause).headline());
     }
     if let Some(wanted) = config.uuid {
         for member in &members {
@@ -164,15 +164,15 @@ impl Found<'_> {
 }
 
 /// Logs what has started. Returns an alert if not all is well.
-pub fn announce(engine: &Engine) -> Option<Alert> {
-    let (array, name) = (engine.array(), &engine.name);
+pub fn announce(served: &ServedArray) -> Option<Alert> {
+    let (array, name) = (served.array(), &served.name);
     if array.name() != *name && array.name() != DEFAULT_NAME {
         warn!("serving {name} from members that were created as {}", array.name());
     }
     let state = array.status().state;
     let detail = format!("{name} is {state}: {}, {}", array.geometry(), format_size(array.size()));
     info!("{detail}");
-    let report = ArrayReport::of(engine, 0);
+    let report = ArrayReport::of(served, 0);
     (report.health() != Health::Ok).then(|| Alert {
         event: "started",
         array: name.clone(),
@@ -183,17 +183,17 @@ pub fn announce(engine: &Engine) -> Option<Alert> {
 }
 
 /// Gives the array those of the config's spares that it does not have.
-pub async fn add_spares(engine: &Engine, spares: &[String]) {
-    let array = engine.array();
+pub async fn add_spares(served: &ServedArray, spares: &[String]) {
+    let array = served.array();
     for name in spares {
         // One that has taken over, or even failed since, is no longer the config's business.
         let known =
             |device: &MemberStatus| device.path == *name && device.state != MemberState::Missing;
-        if array.read_only() || ArrayReport::of(engine, 0).devices().any(known) {
+        if array.read_only() || ArrayReport::of(served, 0).devices().any(known) {
             continue;
         }
-        match async { anyhow::Ok(array.add(engine.open_member(name).await?, false).await?) }.await {
-            Ok(_) => engine.left_out.borrow_mut().retain(|absent| absent != name),
+        match async { anyhow::Ok(array.add(served.open_member(name).await?, false).await?) }.await {
+            Ok(_) => served.left_out.borrow_mut().retain(|absent| absent != name),
             Err(cause) => warn!("cannot use the spare {name}: {cause:#}"),
         }
     }

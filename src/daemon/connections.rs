@@ -11,7 +11,7 @@ use tokio::task::spawn_local;
 use tracing::{debug, info, warn};
 
 use super::device::ArrayDevice;
-use super::engine::Handle;
+use super::served::ArrayThread;
 use super::server::Server;
 use super::sockets::Listener;
 use super::{Stop, forward};
@@ -42,22 +42,22 @@ async fn converse(server: &Server, fd: OwnedFd, peer: &str, unix: bool) -> Resul
         session = nbd::negotiate(Socket::new(fd)?, server, &policy) => session?,
     };
     let Some(session) = session else { return Ok(()) };
-    let engine = server.engine(Some(&session.export().name))?;
+    let thread = server.thread(Some(&session.export().name))?;
     let name = session.export().name.clone();
     info!("{peer} connected to {name}{}", if session.is_tls() { " over TLS" } else { "" });
 
     let (budget, stop) = (server.budget.clone(), server.stop.clone());
-    let _counted = engine.connections.clone();
-    match server.workers.choose(&engine)? {
-        Some(worker) => worker.serve(session, watched, &engine, budget, stop).await??,
+    let _counted = thread.connections.clone();
+    match server.workers.choose(&thread)? {
+        Some(worker) => worker.serve(session, watched, &thread, budget, stop).await??,
         None => {
             drop(watched);
-            let _direct = engine.direct_connections.clone();
-            let work = async move |engine| {
-                let device = ArrayDevice::new(engine, session.patience(), stop.clone());
+            let _direct = thread.direct_connections.clone();
+            let work = async move |served| {
+                let device = ArrayDevice::new(served, session.patience(), stop.clone());
                 nbd::transmit(session, Rc::new(device), budget, stop.raised()).await
             };
-            engine.call(work).await??;
+            thread.call(work).await??;
         }
     }
     debug!("{peer} left {name}");
@@ -81,8 +81,8 @@ impl Workers {
     }
 
     /// The least busy worker, or `None` if the connection is best served by the array's thread.
-    fn choose(&self, engine: &Handle) -> Result<Option<Rc<Worker>>> {
-        if self.most == 0 || engine.direct_connections.count() == 0 {
+    fn choose(&self, thread: &ArrayThread) -> Result<Option<Rc<Worker>>> {
+        if self.most == 0 || thread.direct_connections.count() == 0 {
             return Ok(None);
         }
         let mut started = self.started.borrow_mut();
@@ -115,15 +115,15 @@ impl Worker {
         &self,
         session: Session,
         watched: OwnedFd,
-        engine: &Handle,
+        thread: &ArrayThread,
         budget: Budget,
         stop: Stop,
     ) -> oneshot::Receiver<io::Result<()>> {
         let (done, outcome) = oneshot::channel();
         let (near, far) = forward::link(watched);
         let (patience, far_stop) = (session.patience(), stop.clone());
-        engine.spawn(async move |engine| {
-            far.serve(&ArrayDevice::new(engine, patience, far_stop)).await
+        thread.spawn(async move |served| {
+            far.serve(&ArrayDevice::new(served, patience, far_stop)).await
         });
         let _ = self.0.send(Box::new(move || {
             spawn_local(

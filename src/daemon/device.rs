@@ -7,22 +7,22 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 
 use super::Stop;
-use super::engine::Engine;
 use super::latency::{Latency, Requests};
+use super::served::ServedArray;
 use crate::array::IoError;
 use crate::cache::{Service, Volume, ZeroOptions};
 use crate::nbd::{Device, DeviceError, Extent, Zeroing};
 
 pub(super) struct ArrayDevice {
-    engine: Rc<Engine>,
+    served: Rc<ServedArray>,
     /// How long this client asked to wait through an outage.
     patience: Duration,
     stop: Stop,
 }
 
 impl ArrayDevice {
-    pub fn new(engine: Rc<Engine>, patience: Duration, stop: Stop) -> Self {
-        Self { engine, patience, stop }
+    pub fn new(served: Rc<ServedArray>, patience: Duration, stop: Stop) -> Self {
+        Self { served, patience, stop }
     }
 
     async fn run<T>(
@@ -40,10 +40,10 @@ impl ArrayDevice {
         request: impl AsyncFnOnce(&Rc<Service>, Duration) -> Result<T, IoError>,
     ) -> Result<T, DeviceError> {
         let start = Instant::now();
-        let patience = self.patience.max(self.engine.config.borrow().outage_wait);
-        let outcome = request(&self.engine.service, patience).await;
+        let patience = self.patience.max(self.served.config.borrow().outage_wait);
+        let outcome = request(&self.served.service, patience).await;
         let outcome = outcome.map_err(|error| self.verdict(error, patience));
-        let mut requests = self.engine.requests.borrow_mut();
+        let mut requests = self.served.requests.borrow_mut();
         kind(&mut requests).record(start.elapsed());
         requests.errors +=
             u64::from(matches!(outcome, Err(error) if error != DeviceError::Stopped));
@@ -69,12 +69,12 @@ impl ArrayDevice {
 
 impl Device for ArrayDevice {
     async fn read(&self, offset: u64, len: usize) -> Result<Vec<Bytes>, DeviceError> {
-        let _recording = self.engine.watcher.record(false, offset, len);
+        let _recording = self.served.watcher.record(false, offset, len);
         self.run(|all| &mut all.read, async |volume| volume.read(offset, len).await).await
     }
 
     async fn write(&self, offset: u64, data: Bytes, fua: bool) -> Result<(), DeviceError> {
-        let _recording = self.engine.watcher.record(true, offset, data.len());
+        let _recording = self.served.watcher.record(true, offset, data.len());
         let write = async |volume: &Rc<Volume>| volume.write(offset, data.clone(), fua).await;
         self.run(|all| &mut all.write, write).await
     }
@@ -85,7 +85,7 @@ impl Device for ArrayDevice {
 
     async fn zero(&self, offset: u64, len: u64, how: Zeroing) -> Result<(), DeviceError> {
         let Zeroing { may_trim, fast, fua } = how;
-        if fast && !self.engine.service.volume().zero_is_fast(offset, len, may_trim) {
+        if fast && !self.served.service.volume().zero_is_fast(offset, len, may_trim) {
             return Err(DeviceError::NotSupported);
         }
         let options = ZeroOptions { may_trim, fua };

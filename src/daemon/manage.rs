@@ -11,7 +11,7 @@ use tokio::sync::broadcast::error::RecvError;
 use tokio::time::sleep;
 
 use super::control::{Joined, Joining, Newcomer, Progress, Replies, Request, Reshape, Reshaping};
-use super::engine::Engine;
+use super::served::ServedArray;
 use super::status::{ArrayReport, is_away};
 use crate::array::{Added, JobId, JobKind, ReplaceOptions, ReshapeRequest, ScrubOptions};
 use crate::lab::explain::Executed;
@@ -45,7 +45,7 @@ impl Drop for NewFiles {
     }
 }
 
-impl Engine {
+impl ServedArray {
     pub(super) async fn manage(&self, request: Request, replies: &Replies) -> Result<()> {
         let array = self.service.settled().await.array().clone();
         match request {

@@ -31,13 +31,13 @@ const MAX_REQUEST: u64 = 16 << 10;
 const SCRAPE_TIME: Duration = Duration::from_secs(10);
 
 pub async fn accept(server: Rc<Server>, listener: Listener) {
-    let seats = Arc::new(Semaphore::new(MAX_CLIENTS));
+    let permits = Arc::new(Semaphore::new(MAX_CLIENTS));
     loop {
         let (fd, _) = listener.accept().await;
-        if let (Ok(seat), server) = (seats.clone().try_acquire_owned(), server.clone()) {
+        if let (Ok(permit), server) = (permits.clone().try_acquire_owned(), server.clone()) {
             spawn_local(async move {
                 let _ = timeout(SCRAPE_TIME, answer(&server, fd)).await;
-                drop(seat);
+                drop(permit);
             });
         }
     }

@@ -8,7 +8,7 @@ use futures_util::future::join_all;
 use tokio::time::{Instant, sleep};
 use tracing::{debug, info};
 
-use super::engine::Engine;
+use super::served::ServedArray;
 use super::{Stop, assemble};
 use crate::nbd::Uri;
 
@@ -19,18 +19,18 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 const CALM: Duration = Duration::from_secs(300);
 
 /// It sets no timer while no remote member is absent.
-pub async fn keep_trying(engine: Rc<Engine>, stop: Stop) {
+pub async fn keep_trying(served: Rc<ServedArray>, stop: Stop) {
     let (mut pause, mut last_try) = (FIRST_PAUSE, Instant::now());
-    while !engine.array().read_only() {
-        if absent(&engine).is_empty() {
-            engine.changed.notified().await;
+    while !served.array().read_only() {
+        if absent(&served).is_empty() {
+            served.changed.notified().await;
             continue;
         }
         if last_try.elapsed() > CALM {
             pause = FIRST_PAUSE;
         }
         sleep(pause).await;
-        join_all(absent(&engine).iter().map(async |uri| match rejoin(&engine, uri, &stop).await {
+        join_all(absent(&served).iter().map(async |uri| match rejoin(&served, uri, &stop).await {
             Ok(()) => info!("reconnected to {uri}"),
             Err(cause) => debug!("{uri} is still away: {cause:#}"),
         }))
@@ -39,26 +39,26 @@ pub async fn keep_trying(engine: Rc<Engine>, stop: Stop) {
     }
 }
 
-fn absent(engine: &Engine) -> Vec<String> {
-    let mut names = engine.array().absent_paths();
-    names.extend(engine.left_out.borrow().iter().cloned());
+fn absent(served: &ServedArray) -> Vec<String> {
+    let mut names = served.array().absent_paths();
+    names.extend(served.left_out.borrow().iter().cloned());
     names.retain(|name| Uri::is_uri(name));
     names.sort();
     names.dedup();
     names
 }
 
-async fn rejoin(engine: &Engine, uri: &str, stop: &Stop) -> Result<()> {
-    let member = engine.open_member(uri).await?;
+async fn rejoin(served: &ServedArray, uri: &str, stop: &Stop) -> Result<()> {
+    let member = served.open_member(uri).await?;
     // Whatever else now answers at that address is not ours to overwrite.
-    let ours = assemble::array_of(&member).await == Some(engine.array().uuid());
-    let spare = engine.config.borrow().spares.iter().any(|spare| spare == uri);
+    let ours = assemble::array_of(&member).await == Some(served.array().uuid());
+    let spare = served.config.borrow().spares.iter().any(|spare| spare == uri);
     ensure!(ours || spare, "it does not hold a member of this array");
     ensure!(
-        !stop.is_raised() && absent(engine).iter().any(|name| name == uri),
+        !stop.is_raised() && absent(served).iter().any(|name| name == uri),
         "it is no longer wanted"
     );
-    engine.array().add(member, false).await?;
-    engine.left_out.borrow_mut().retain(|name| name != uri);
+    served.array().add(member, false).await?;
+    served.left_out.borrow_mut().retain(|name| name != uri);
     Ok(())
 }

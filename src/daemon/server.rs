@@ -14,7 +14,7 @@ use tracing::{error, info, warn};
 
 use super::alerts::{Alert, Alerts};
 use super::connections::Workers;
-use super::engine::Handle;
+use super::served::ArrayThread;
 use super::sockets::Sockets;
 use super::status::{ArrayReport, ServerStatus, Unavailable};
 use super::{Stop, systemd};
@@ -32,7 +32,7 @@ pub struct Server {
     /// Each connection subscribes for as long as it is open.
     pub sessions: watch::Sender<()>,
     /// In the order of the config's arrays.
-    arrays: RefCell<Vec<Result<Rc<Handle>, Unavailable>>>,
+    arrays: RefCell<Vec<Result<Rc<ArrayThread>, Unavailable>>>,
     policy: RefCell<Policy>,
     listen: Vec<Listen>,
     metrics: Option<Listen>,
@@ -74,8 +74,8 @@ impl Server {
         let outcomes = join_all(configs.iter().enumerate().map(async |(index, config)| {
             let running = self.arrays.borrow().get(index).and_then(|array| array.clone().ok());
             match running {
-                Some(engine) => Ok(engine),
-                None => Handle::start(config.clone(), self.alerts.clone(), self.stop.clone())
+                Some(thread) => Ok(thread),
+                None => ArrayThread::start(config.clone(), self.alerts.clone(), self.stop.clone())
                     .await
                     .map(Rc::new),
             }
@@ -108,7 +108,7 @@ impl Server {
                 } else {
                     error!("{cause:#}")
                 }
-                Unavailable { name, reason }
+                Unavailable { name, reason: reason.into() }
             }));
         }
         self.arrays.replace(arrays);
@@ -134,9 +134,9 @@ impl Server {
         self.policy.replace_with(|policy| policy.with_tls(tls));
         self.config.replace(config.clone());
         let running = self.arrays.borrow().clone();
-        for (engine, array) in running.into_iter().zip(config.arrays) {
-            if let Ok(engine) = engine {
-                engine.call(async |engine| engine.reconfigure(array).await).await?;
+        for (thread, array) in running.into_iter().zip(config.arrays) {
+            if let Ok(thread) = thread {
+                thread.call(async |served| served.reconfigure(array).await).await?;
             }
         }
         self.start_arrays().await?;
@@ -153,11 +153,11 @@ impl Server {
     /// Waits for the connections to end, then destages everything and marks the arrays clean.
     pub async fn close(&self) -> Result<()> {
         self.sessions.closed().await;
-        let engines = self.engines();
-        let closed = join_all(engines.iter().map(async |engine| {
-            let name = engine.export().name;
-            engine.call(async |engine| engine.save_profile().await).await?;
-            engine.call(async |engine| engine.service.close().await).await?.with_context(|| {
+        let threads = self.threads();
+        let closed = join_all(threads.iter().map(async |thread| {
+            let name = thread.export().name;
+            thread.call(async |served| served.save_profile().await).await?;
+            thread.call(async |served| served.service.close().await).await?.with_context(|| {
                 format!(
                     "array {name} was not stopped cleanly\n  help: its log is kept, and the next \
                      start replays it"
@@ -181,7 +181,7 @@ impl Server {
                 Some(alert) = queue.recv() => alert,
                 () = self.closed.notified() => return,
             };
-            if !self.engines().is_empty() {
+            if !self.threads().is_empty() {
                 systemd::describe(&self.status().await);
             }
             let command = self.config.borrow().alert_command.clone();
@@ -197,12 +197,12 @@ impl Server {
         if plain { policy.with_tls(None) } else { policy.clone() }
     }
 
-    pub fn engines(&self) -> Vec<Rc<Handle>> {
+    pub fn threads(&self) -> Vec<Rc<ArrayThread>> {
         self.arrays.borrow().iter().flatten().cloned().collect()
     }
 
     /// The array of this name, or else the only one.
-    pub fn engine(&self, name: Option<&str>) -> Result<Rc<Handle>> {
+    pub fn thread(&self, name: Option<&str>) -> Result<Rc<ArrayThread>> {
         let arrays = self.arrays.borrow();
         let names: Vec<_> = arrays.iter().map(name_of).collect();
         let known = names.join(", ");
@@ -218,10 +218,10 @@ impl Server {
     }
 
     pub async fn status(&self) -> ServerStatus {
-        let engines = self.engines();
-        let arrays = join_all(engines.iter().map(|engine| {
-            let connections = engine.connections.count();
-            engine.call(async move |engine| ArrayReport::of(&engine, connections))
+        let threads = self.threads();
+        let arrays = join_all(threads.iter().map(|thread| {
+            let connections = thread.connections.count();
+            thread.call(async move |served| ArrayReport::of(&served, connections))
         }))
         .await;
         ServerStatus {
@@ -240,21 +240,21 @@ impl Server {
     }
 }
 
-fn name_of(array: &Result<Rc<Handle>, Unavailable>) -> String {
+fn name_of(array: &Result<Rc<ArrayThread>, Unavailable>) -> String {
     match array {
-        Ok(engine) => engine.export().name,
+        Ok(thread) => thread.export().name,
         Err(unavailable) => unavailable.name.clone(),
     }
 }
 
 impl Exports for Server {
     fn names(&self) -> Vec<String> {
-        self.engines().iter().map(|engine| engine.export().name).collect()
+        self.threads().iter().map(|thread| thread.export().name).collect()
     }
 
     fn find(&self, name: &str) -> Result<Export, String> {
         let first = self.arrays.borrow().first().filter(|_| name.is_empty()).map(name_of);
-        let engine = self.engine(Some(first.as_deref().unwrap_or(name)));
-        engine.map(|engine| engine.export()).map_err(|why| why.to_string())
+        let thread = self.thread(Some(first.as_deref().unwrap_or(name)));
+        thread.map(|thread| thread.export()).map_err(|why| why.to_string())
     }
 }

@@ -3,9 +3,10 @@
 use serde::{Deserialize, Serialize};
 
 use super::advisor::Standing;
-use super::engine::Engine;
 use super::latency::Requests;
+use super::served::ServedArray;
 use crate::array::{ArrayStatus, JobStatus, MemberState, MemberStatus, State, WriteMethods};
+use crate::base::complaint::Complaint;
 use crate::base::units::format_size;
 use crate::cache::VolumeStatus;
 use crate::config::Listen;
@@ -27,7 +28,13 @@ pub struct ServerStatus {
 #[error("array {name} did not start: {reason}")]
 pub struct Unavailable {
     pub name: String,
-    pub reason: String,
+    pub reason: Complaint,
+}
+
+impl Unavailable {
+    pub fn headline(&self) -> String {
+        format!("array {} did not start: {}", self.name, self.reason.headline())
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -53,9 +60,8 @@ pub enum Health {
 impl ServerStatus {
     /// The worst of the arrays, and a finding for each, the worst first.
     pub fn health(&self) -> (Health, Vec<String>) {
-        let first_line = |array: &Unavailable| array.to_string().lines().take(1).collect();
         let mut findings: Vec<_> = (self.unavailable.iter())
-            .map(|array| (Health::Critical, first_line(array)))
+            .map(|array| (Health::Critical, array.headline()))
             .chain(self.arrays.iter().map(|report| (report.health(), report.summary())))
             .collect();
         findings.sort_by_key(|&(health, _)| std::cmp::Reverse(health));
@@ -65,17 +71,17 @@ impl ServerStatus {
 }
 
 impl ArrayReport {
-    pub(super) fn of(engine: &Engine, connections: usize) -> Self {
-        let mut volume = engine.service.volume().status();
-        volume.array.name.clone_from(&engine.name);
+    pub(super) fn of(served: &ServedArray, connections: usize) -> Self {
+        let mut volume = served.service.volume().status();
+        volume.array.name.clone_from(&served.name);
         let mut report = Self {
             volume,
             connections,
-            requests: *engine.requests.borrow(),
+            requests: *served.requests.borrow(),
             unlisted: Vec::new(),
-            advice: engine.standing_advice(),
+            advice: served.standing_advice(),
         };
-        let config = engine.config.borrow();
+        let config = served.config.borrow();
         let unlisted = |device: &&MemberStatus| {
             !is_away(device) && config.devices().all(|name| *name != device.path)
         };
@@ -136,10 +142,10 @@ impl ArrayReport {
     pub fn summary(&self) -> String {
         let array = self.array();
         let mut parts = vec![format!("{} is {}", array.name, array.state)];
-        for (role, _) in self.roles().filter(|(_, device)| is_away(device)) {
+        for (role, device) in self.roles().filter(|(_, device)| is_away(device)) {
             parts.push(format!(
                 "without {} {role}",
-                if role.parse::<u8>().is_ok() { "slot" } else { "a" }
+                if device.slot.is_some() { "slot" } else { "a" }
             ));
         }
         parts.extend(array.out_of_space.then(|| "out of space under a member".into()));

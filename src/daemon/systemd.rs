@@ -63,8 +63,8 @@ pub async fn patiently<T>(work: impl Future<Output = T>) -> T {
 pub async fn feed_watchdog(server: Rc<Server>) {
     let Some(period) = sd_notify::watchdog_enabled() else { return };
     loop {
-        for engine in server.engines() {
-            if engine.call(async |_| ()).await.is_err() {
+        for thread in server.threads() {
+            if thread.call(async |_| ()).await.is_err() {
                 return;
             }
         }

@@ -32,6 +32,8 @@ pub struct MemberInfo {
     pub identity: String,
     pub size: u64,
     pub rotational: bool,
+    /// Its I/O passes through the page cache.
+    pub buffered: bool,
     /// How its I/O is done, such as `io_uring, O_DIRECT`.
     pub backend: String,
 }

@@ -48,6 +48,7 @@ impl RemoteMember {
             identity: offer.identity(&parsed),
             size: offer.size,
             rotational: offer.flags.contains(ExportFlags::ROTATIONAL),
+            buffered: false,
             backend: if parsed.tls { "NBD over TLS" } else { "NBD" }.into(),
         };
         Ok(Self { client, info, read_only })

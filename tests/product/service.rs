@@ -191,7 +191,7 @@ fn tls_and_limits_follow_the_config_and_a_reload_takes_new_certificates() {
         "reloaded",
     );
     let mut clients = Vec::new();
-    wait_until("every seat is taken", || {
+    wait_until("the server takes no more", || {
         clients.extend(Client::connect(&scratch.path("nbd"), "a"));
         clients.len() == 3
     });

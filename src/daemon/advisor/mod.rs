@@ -16,7 +16,7 @@ use tracing::{debug, info, warn};
 
 pub use self::stopwatch::Stopwatches;
 use super::Stop;
-use super::engine::Engine;
+use super::served::ServedArray;
 use crate::array::{Array, ReshapePreview, ReshapeRequest, State};
 use crate::base::units::format_duration;
 use crate::lab::advice::{running_array, sized_like};
@@ -135,7 +135,7 @@ impl Watcher {
     }
 }
 
-impl Engine {
+impl ServedArray {
     pub(super) fn standing_advice(&self) -> Option<Standing> {
         let is_current = |standing: &Suggestion| {
             self.watcher.is_on()
@@ -273,12 +273,12 @@ impl Engine {
     }
 }
 
-pub(super) async fn keep_advising(engine: Rc<Engine>, stop: Stop) {
-    let (watcher, mut saved) = (&engine.watcher, None::<Instant>);
+pub(super) async fn keep_advising(served: Rc<ServedArray>, stop: Stop) {
+    let (watcher, mut saved) = (&served.watcher, None::<Instant>);
     loop {
         let settings = watcher.settings.get();
         let is_ripe =
-            watcher.memory.lock().await.advisor.is_ripe(&engine.array().geometry(), &settings);
+            watcher.memory.lock().await.advisor.is_ripe(&served.array().geometry(), &settings);
         if watcher.quiet.get() && !is_ripe {
             watcher.woken.notified().await;
             continue;
@@ -289,12 +289,12 @@ pub(super) async fn keep_advising(engine: Rc<Engine>, stop: Stop) {
         } else if !watcher.is_on() {
             watcher.quiet.set(true);
             continue;
-        } else if let Err(cause) = engine.review().await {
+        } else if let Err(cause) = served.review().await {
             warn!("the advisor's review failed: {cause:#}");
         }
         if saved.is_none_or(|saved| saved.elapsed() >= SAVE_INTERVAL) {
             saved = Some(Instant::now());
-            engine.save_profile().await;
+            served.save_profile().await;
         }
     }
 }

@@ -47,23 +47,23 @@ impl Replies {
 }
 
 pub async fn accept(server: Rc<Server>, listener: Listener) {
-    let seats = Arc::new(Semaphore::new(MAX_CLIENTS));
+    let permits = Arc::new(Semaphore::new(MAX_CLIENTS));
     loop {
         let (fd, _) = listener.accept().await;
-        let (server, seat) = (server.clone(), seats.clone().try_acquire_owned());
+        let (server, permit) = (server.clone(), permits.clone().try_acquire_owned());
         spawn_local(async move {
-            if let Err(error) = converse(server, fd, seat.is_ok()).await {
+            if let Err(error) = converse(server, fd, permit.is_ok()).await {
                 tracing::debug!("a control connection ended early: {error}");
             }
-            drop(seat);
+            drop(permit);
         });
     }
 }
 
-async fn converse(server: Rc<Server>, fd: OwnedFd, seated: bool) -> Result<()> {
+async fn converse(server: Rc<Server>, fd: OwnedFd, admitted: bool) -> Result<()> {
     let mut stream = UnixStream::from_std(fd.into())?;
     let (mut input, mut output) = stream.split();
-    let envelope = match seated {
+    let envelope = match admitted {
         true => receive(&mut input).await,
         false => Err(anyhow!("the server already has {MAX_CLIENTS} commands under way")),
     };
@@ -117,7 +117,7 @@ async fn dispatch(server: &Server, envelope: Envelope, replies: Replies) -> Resu
                 status.arrays.retain(|array| array.name() == name);
                 status.unavailable.retain(|array| array.name == *name);
                 if status.unavailable.is_empty() {
-                    server.engine(Some(name))?;
+                    server.thread(Some(name))?;
                 }
             }
             replies.send(status).await
@@ -139,8 +139,8 @@ async fn dispatch(server: &Server, envelope: Envelope, replies: Replies) -> Resu
         }
         request => {
             ensure!(!server.stop.is_raised(), "the server is stopping");
-            let engine = server.engine(array.as_deref())?;
-            engine.call(async move |engine| engine.manage(request, &replies).await).await?
+            let thread = server.thread(array.as_deref())?;
+            thread.call(async move |served| served.manage(request, &replies).await).await?
         }
     }
 }

@@ -6,11 +6,11 @@ use crate::cache::{CacheMode, CacheSettings, LargeWrites, SyncMode};
 use crate::format::Areas;
 use crate::model::advice::{Subject, with_unit};
 use crate::model::disk::Disk;
-use crate::model::predict::Engine;
+use crate::model::predict::EngineSettings;
 use crate::raid::{Geometry, MAX_UNIT};
 
-fn engine(cache: &CacheSettings, settings: &Settings) -> Engine {
-    Engine {
+fn engine_settings(cache: &CacheSettings, settings: &Settings) -> EngineSettings {
+    EngineSettings {
         cache_size: cache.size,
         low_water: cache.low_water,
         max_age: cache.max_age.as_secs_f64(),
@@ -19,7 +19,7 @@ fn engine(cache: &CacheSettings, settings: &Settings) -> Engine {
         always_sync: cache.sync == SyncMode::Always,
         read_ahead: cache.read_ahead,
         table_cache: settings.table_cache,
-        ..Engine::default()
+        ..EngineSettings::default()
     }
 }
 
@@ -28,7 +28,7 @@ pub fn described_array(geometry: Geometry, disk: Disk, cache: Option<&CacheSetti
     let areas = Areas::divide(disk.size(), None).filter(|_| cache.is_some());
     Subject {
         geometry,
-        engine: cache.map(|cache| engine(cache, &Settings::default())),
+        engine: cache.map(|cache| engine_settings(cache, &Settings::default())),
         stored_bytes: geometry.capacity(areas.map_or(disk.size(), |areas| areas.depth())),
         job_rate: None,
         largest_unit: areas.map_or(disk.size(), |areas| areas.slack) / 4,
@@ -57,7 +57,11 @@ pub fn running_array(
     Subject {
         geometry,
         disk,
-        engine: Some(Engine { checksums: status.checksums, journal, ..engine(cache, settings) }),
+        engine: Some(EngineSettings {
+            checksums: status.checksums,
+            journal,
+            ..engine_settings(cache, settings)
+        }),
         stored_bytes: status.allocated_bytes,
         job_rate: settings.job_rate,
         largest_unit: units.find(fits).unwrap_or(0).max(geometry.stripe_unit()),

@@ -90,12 +90,12 @@ impl Bench {
     async fn inspect(&self) -> Result<Vec<String>> {
         let mut warnings = Vec::new();
         for member in &self.members {
-            let MemberInfo { path, size, backend, .. } = member.info();
+            let MemberInfo { path, size, buffered, .. } = member.info();
             if *size < SMALLEST_MEMBER {
                 let (size, least) = (format_size(*size), format_size(SMALLEST_MEMBER));
                 bail!("{path} has only {size}\n  help: measuring a member takes at least {least}");
             }
-            if backend.contains("buffered") {
+            if *buffered {
                 warnings.push(format!("{path} is read through the page cache, which flatters it"));
             }
             if self.read_only && guard::written_share(&**member).await? < 0.5 {

@@ -56,12 +56,12 @@ struct Experiment {
     area: Range<u64>,
 }
 
-enum Engine {
+enum TrialArray {
     Bare(Bare),
     Logged(Rc<Volume>),
 }
 
-impl Engine {
+impl TrialArray {
     async fn read(&self, range: &Range<u64>) -> Result<Vec<u8>, IoError> {
         let len = (range.end - range.start) as usize;
         let parts = match self {
@@ -88,13 +88,13 @@ impl Experiment {
         range.clone().map(letter).collect()
     }
 
-    async fn start(&self, members: Vec<Option<Rc<dyn Member>>>) -> Result<Engine> {
+    async fn start(&self, members: Vec<Option<Rc<dyn Member>>>) -> Result<TrialArray> {
         if self.bare {
-            return Ok(Engine::Bare(Bare::new(self.geometry, members)));
+            return Ok(TrialArray::Bare(Bare::new(self.geometry, members)));
         }
         let array =
             Array::open(members.into_iter().flatten().collect(), Settings::default()).await?;
-        Ok(Engine::Logged(Volume::new(array, CacheSettings::default())))
+        Ok(TrialArray::Logged(Volume::new(array, CacheSettings::default())))
     }
 
     /// The disks as a cut leaves them, or `None` if the write needs no more operations than that.
@@ -110,13 +110,13 @@ impl Experiment {
             };
             array::create(disks.iter().map(SimDisk::open).collect(), Vec::new(), &options).await?;
         }
-        let engine = self.start(disks.iter().map(|disk| Some(disk.open())).collect()).await?;
-        engine.write(self.area.start, self.old_contents(&self.area).into()).await?;
+        let array = self.start(disks.iter().map(|disk| Some(disk.open())).collect()).await?;
+        array.write(self.area.start, self.old_contents(&self.area).into()).await?;
 
         power.cut_after(operations);
         let new = vec![NEW_LETTER; (self.write.end - self.write.start) as usize];
         let (off, write) =
-            (pin!(power.until_off()), pin!(engine.write(self.write.start, new.into())));
+            (pin!(power.until_off()), pin!(array.write(self.write.start, new.into())));
         if let Either::Right((outcome, _)) = select(off, write).await {
             return Ok(outcome.map(|()| None)?);
         }
@@ -137,11 +137,11 @@ impl Experiment {
         let copy = |(slot, disk): (Slot, &Rc<SimDisk>)| {
             (slot != lost).then(|| disk.duplicate(&disk.info().path).open())
         };
-        let engine = self.start(self.geometry.slots().zip(disks).map(copy).collect()).await?;
+        let array = self.start(self.geometry.slots().zip(disks).map(copy).collect()).await?;
         let sectors = round_out(&self.write, SECTOR as u64);
         let mut changed = Vec::new();
         for range in [self.area.start..sectors.start, sectors.end..self.area.end] {
-            let found = engine.read(&range).await.ok();
+            let found = array.read(&range).await.ok();
             let bytes = range.clone().zip(self.old_contents(&range)).enumerate();
             let bytes =
                 bytes.map(|(at, (address, was))| (address, was, found.as_ref().map(|all| all[at])));

@@ -63,6 +63,7 @@ impl ModelledDisk {
             path: name,
             size: disk.size(),
             rotational: disk.is_rotational(),
+            buffered: false,
             backend: format!("a model of {}", disk.name),
         };
         let drive = Drive::new(disk, phase).into();

@@ -22,13 +22,13 @@ use crate::raid::{Geometry, SlotSet};
 /// An array in which every block counts as written, and holds zeros. Writes write zeros too, so
 /// that once it is open the members need not keep anything.
 pub struct Rig {
-    engine: Engine,
+    array: SimulatedArray,
     size: u64,
     disks: Vec<Rc<ModelledDisk>>,
     timeline: Timeline,
 }
 
-enum Engine {
+enum SimulatedArray {
     Bare(Bare),
     Cached(Rc<Volume>),
 }
@@ -56,10 +56,10 @@ impl Rig {
         let Some(cache) = cache else {
             let present = |(slot, member)| (!failed.contains(slot)).then_some(member);
             let members = geometry.slots().zip(members).map(present).collect();
-            let engine = Engine::Bare(Bare::new(geometry, members).timing_only());
+            let array = SimulatedArray::Bare(Bare::new(geometry, members).timing_only());
             let size = geometry.capacity(disk.size());
             ensure!(size > 0, "{geometry} does not fit on {}", disk.name);
-            return Ok(Rc::new(Self { engine, size, disks, timeline }));
+            return Ok(Rc::new(Self { array, size, disks, timeline }));
         };
         let options = CreateOptions::new("simulated", geometry);
         array::create(members.clone(), Vec::new(), &options).await?;
@@ -69,14 +69,19 @@ impl Rig {
             array.fail(&slot.to_string()).await?;
         }
         let volume = Volume::new(array, *cache);
-        Ok(Rc::new(Self { size: volume.size(), engine: Engine::Cached(volume), disks, timeline }))
+        Ok(Rc::new(Self {
+            size: volume.size(),
+            array: SimulatedArray::Cached(volume),
+            disks,
+            timeline,
+        }))
     }
 
     /// The engine, unless the array is bare.
     pub fn volume(&self) -> Option<&Rc<Volume>> {
-        match &self.engine {
-            Engine::Bare(_) => None,
-            Engine::Cached(volume) => Some(volume),
+        match &self.array {
+            SimulatedArray::Bare(_) => None,
+            SimulatedArray::Cached(volume) => Some(volume),
         }
     }
 
@@ -101,18 +106,20 @@ impl Target for Rig {
 
     async fn perform(&self, Request { action, offset, length }: Request) -> Result<()> {
         let (len, began) = (length as usize, self.timeline.now());
-        match (&self.engine, action) {
-            (Engine::Bare(bare), Action::Read) => bare.read(offset, len).await.map(drop),
-            (Engine::Bare(bare), Action::Write) => bare.write(offset, blank(len)).await,
-            (Engine::Bare(bare), Action::Flush) => bare.flush().await,
-            (Engine::Cached(volume), Action::Read) => volume.read(offset, len).await.map(drop),
-            (Engine::Cached(volume), Action::Write) => {
+        match (&self.array, action) {
+            (SimulatedArray::Bare(bare), Action::Read) => bare.read(offset, len).await.map(drop),
+            (SimulatedArray::Bare(bare), Action::Write) => bare.write(offset, blank(len)).await,
+            (SimulatedArray::Bare(bare), Action::Flush) => bare.flush().await,
+            (SimulatedArray::Cached(volume), Action::Read) => {
+                volume.read(offset, len).await.map(drop)
+            }
+            (SimulatedArray::Cached(volume), Action::Write) => {
                 // Real clients never arrive at the same instant. Here they would, and would then
                 // share every frame of the log until chance parted them for good.
                 self.timeline.sleep_until(began).await;
                 volume.write(offset, blank(len), false).await
             }
-            (Engine::Cached(volume), Action::Flush) => volume.flush().await,
+            (SimulatedArray::Cached(volume), Action::Flush) => volume.flush().await,
         }
         .context("the simulated array failed a request")?;
         if self.timeline.now() == began {

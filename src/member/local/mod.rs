@@ -60,13 +60,14 @@ impl LocalMember {
                 None
             }
         };
-        let engine = if ring.is_some() { "io_uring" } else { "thread pool" };
+        let method = if ring.is_some() { "io_uring" } else { "thread pool" };
         let info = MemberInfo {
             path: path.into(),
             identity: disk.identity.clone(),
             size: disk.size,
             rotational: disk.rotational,
-            backend: format!("{engine}, {}", if disk.direct { "O_DIRECT" } else { "buffered" }),
+            buffered: !disk.direct,
+            backend: format!("{method}, {}", if disk.direct { "O_DIRECT" } else { "buffered" }),
         };
         tracing::debug!(member = path, backend = info.backend, "opened");
         Ok(Self { info, disk: Arc::new(disk), ring, threads: Arc::default() })

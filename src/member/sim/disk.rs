@@ -57,6 +57,7 @@ impl SimDisk {
             identity: name.into(),
             size,
             rotational: false,
+            buffered: false,
             backend: "simulated".into(),
         };
         let (contents, faults, traffic, busy_until, connection) = Default::default();

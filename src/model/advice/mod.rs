@@ -15,7 +15,7 @@ pub use wording::{command, percent, rate, shape, signed_percent};
 use super::demand::Demand;
 use super::disk::Disk;
 use super::papers::fuzzy::RuleBase;
-use super::predict::{Engine, Prediction, Predictor, reshape_rate};
+use super::predict::{EngineSettings, Prediction, Predictor, reshape_rate};
 use crate::raid::{Geometry, Level};
 
 /// A predicted gain below this is within the predictor's error, and no reason to move data.
@@ -32,7 +32,7 @@ pub struct Subject {
     /// One member, with `used` set to what the array uses of it.
     pub disk: Disk,
     /// `None` for a bare array.
-    pub engine: Option<Engine>,
+    pub engine: Option<EngineSettings>,
     /// The bytes that a reshape would have to move.
     pub stored_bytes: u64,
     /// The limit on background jobs, in bytes a second.

@@ -1,9 +1,9 @@
 //! The work that no client waits for: destage batches, and the settles that write out checksums.
 
 use super::device::{Device, Zone};
-use super::engine::Engine;
 use super::fit::FIT;
 use super::log::{BLOCK, REGION, Replicas};
+use super::paths::EngineSettings;
 use super::stage::Stage;
 use crate::base::tuning::{
     self, LARGEST_STRIPE_LOG, LONGEST_REST, MOST_BAND_BYTES, MOST_BATCH_BLOCKS, SETTLE_INTERVAL,
@@ -116,19 +116,26 @@ fn visit_time(device: &Device, positioning: f64, time: f64) -> f64 {
 impl Backlog {
     /// The work at `rate` requests a second, when the cache is `pressure` of the way from its
     /// low-water mark to full.
-    pub fn work(&self, engine: &Engine, device: &Device, rate: f64, pressure: f64) -> Background {
+    pub fn work(
+        &self,
+        settings: &EngineSettings,
+        device: &Device,
+        rate: f64,
+        pressure: f64,
+    ) -> Background {
         let mut work = Background { room: 1.0, ..Background::default() };
-        let (room, low) = (engine.room(), engine.low_water * engine.room());
+        let (room, low) = (settings.room(), settings.low_water * settings.room());
         let fits_log = self.log_sizes(device)[0] / (4.0 * (self.parity_units + 1.0));
         let limit = MOST_BATCH
             .min(room / 4.0)
             .min(fits_log)
             .min(BLOCK * MOST_BAND_BYTES as f64 / self.band);
         let inflow = (rate * self.bytes).max(1e-9);
-        let dirty = (low + pressure * (room - low)).min(inflow * engine.max_age).min(self.span);
+        let dirty = (low + pressure * (room - low)).min(inflow * settings.max_age).min(self.span);
         // A sweep meets the blocks that have waited longest, which lie twice as thickly.
         let by_age = dirty < low;
-        let calm = inflow * if by_age { engine.max_age / 10.0 } else { LONGEST_REST.as_secs_f64() };
+        let calm =
+            inflow * if by_age { settings.max_age / 10.0 } else { LONGEST_REST.as_secs_f64() };
         let piece = self.bytes / self.pieces.max(1e-12);
         let batch = (calm + pressure * limit).min(limit).max(piece.min(limit));
         // It passes once over a piece of several blocks, in case that is a run which is growing.

@@ -2,14 +2,14 @@
 //!
 //! The production planner says what sampled requests make the members do (`planned`). The disk
 //! model says how long that takes (`stage`). A fork-join queueing model says how requests delay
-//! each other (`network`). `engine` adds the cache, the logs and the checksum table.
+//! each other (`network`). `paths` adds the cache, the logs and the checksum table.
 
 mod destage;
 mod device;
-mod engine;
 mod fit;
 mod log;
 mod network;
+mod paths;
 mod planned;
 mod sample;
 mod service;
@@ -20,7 +20,7 @@ mod tests;
 
 use serde::Serialize;
 
-pub use engine::{Engine, reshape_rate};
+pub use paths::{EngineSettings, reshape_rate};
 
 use self::device::Device;
 use self::network::{Flow, Network};
@@ -74,7 +74,7 @@ impl Prediction {
 pub struct Predictor<'a> {
     pub disk: &'a Disk,
     /// `None` for a bare array.
-    pub engine: Option<Engine>,
+    pub engine: Option<EngineSettings>,
     pub demand: &'a Demand,
 }
 

@@ -5,10 +5,10 @@
 
 use super::destage::{Background, Backlog};
 use super::device::Zone;
-use super::engine::Engine;
 use super::fit::FIT;
 use super::log::{BLOCK, CHUNK, GroupCommit, REGION, Replicas, following};
 use super::network::{Conditions, Costs, Flow, Network, ROUNDS, STEP};
+use super::paths::EngineSettings;
 use super::stage::Stage;
 use super::{Limit, Prediction, prediction};
 use crate::base::tuning::{REGIONS_PER_MAP_PAGE, STREAM_LEAD};
@@ -31,7 +31,7 @@ fn unmarked(writes: f64) -> f64 {
 
 /// All that is known before the queues are solved.
 pub(super) struct System<'a> {
-    pub engine: &'a Engine,
+    pub settings: &'a EngineSettings,
     pub demand: &'a Demand,
     pub backlog: Backlog,
     pub network: Network,
@@ -72,13 +72,13 @@ impl System<'_> {
             conditions.approach(pace, &costs, &front);
 
             let rate = outcome.as_ref().map_or(front.rate, |(flow, ..): &(Flow, _, _)| flow.rate);
-            let back = self.backlog.work(self.engine, device, rate, pressure);
+            let back = self.backlog.work(self.settings, device, rate, pressure);
             let (flow, filling) = self.with_background(pace, &costs, &front, &back);
             pressure += STEP * (filling - pressure);
 
             // Stalls behind a batch gather everyone into one group, as slow writes do.
             let wait = costs.wait(&front);
-            let frame_time = if self.engine.journal {
+            let frame_time = if self.settings.journal {
                 journal
             } else {
                 network.time_of(&frame, &conditions, wait)
@@ -111,7 +111,7 @@ impl System<'_> {
 
     fn frame(&self, log: &GroupCommit, think_time: f64) -> Stage {
         let (device, replicas) = (&self.network.device, self.backlog.logs);
-        let weight = if self.engine.journal { 0.0 } else { log.writes() };
+        let weight = if self.settings.journal { 0.0 } else { log.writes() };
         let mut frame = replicas.append(device, weight, self.frame_bytes(log));
         frame.waited = self.records_waited * log.rounds;
         let others: f64 = self.network.stages.iter().map(|stage| stage.weight * stage.width).sum();
@@ -124,7 +124,7 @@ impl System<'_> {
     }
 
     fn journal_time(&self, log: &GroupCommit) -> f64 {
-        let journal = self.engine.journal.then(|| Disk::built_in("sata-ssd")).flatten();
+        let journal = self.settings.journal.then(|| Disk::built_in("sata-ssd")).flatten();
         journal.map_or(0.0, |disk| disk.service_time(Write, self.frame_bytes(log)))
     }
 

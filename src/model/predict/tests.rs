@@ -82,7 +82,7 @@ fn every_level_on_every_disk_has_a_sane_prediction_under_any_load() {
     for ((name, _), level) in
         BUILT_IN.into_iter().flat_map(|disk| Level::ALL.map(|level| (disk, level)))
     {
-        for engine in [None, Some(Engine::default())] {
+        for engine in [None, Some(EngineSettings::default())] {
             let mut demand = Demand::random(
                 512 << random.u32(..15),
                 1 << random.u32(..12),
@@ -118,7 +118,7 @@ fn members_that_always_work_together_wait_as_one() {
 fn a_large_unit_speeds_up_destage_only_where_the_sweep_passes_over_pieces() {
     let disk = &Disk::built_in("maxtor250").unwrap();
     let gain_of_large = |level, size, clients, cache_size| {
-        let engine = Some(Engine { cache_size, ..Engine::default() });
+        let engine = Some(EngineSettings { cache_size, ..EngineSettings::default() });
         let demand = &Demand { span: Some(1024 * MIB), ..Demand::random(size, clients, 0.0) };
         let [small, large] = [16 * KIB, MIB].map(|unit| {
             let geometry = GeometrySpec::new(level, 14, unit).build().unwrap();
@@ -134,7 +134,7 @@ fn a_large_unit_speeds_up_destage_only_where_the_sweep_passes_over_pieces() {
 fn narrow_stripes_leave_edges_that_keep_later_writes_from_going_direct() {
     let disk = &Disk::built_in("nvme").unwrap();
     let gain_of_narrow = |span| {
-        let engine = Some(Engine { cache_size: 32 * MIB, ..Engine::default() });
+        let engine = Some(EngineSettings { cache_size: 32 * MIB, ..EngineSettings::default() });
         let mut demand = Demand { span: Some(span), ..Demand::random(MIB, 8, 0.0) };
         demand.classes.iter_mut().for_each(|class| class.alignment = 4 * KIB);
         let [narrow, wide] = [4 * KIB, 32 * KIB].map(|unit| {

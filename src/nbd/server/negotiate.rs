@@ -29,7 +29,7 @@ pub async fn negotiate(
     policy: &Policy,
 ) -> io::Result<Option<Session>> {
     let limits = policy.limits;
-    let Ok(seat) = policy.seats.clone().try_acquire_owned() else {
+    let Ok(permit) = policy.permits.clone().try_acquire_owned() else {
         let reason = format!("the server is at its limit of {} connections", limits.connections);
         if let Ok(_turn) = policy.refusals.try_acquire() {
             let _ = timeout(REFUSAL_TIME, handshake(socket, exports, policy, Some(&reason))).await;
@@ -39,7 +39,7 @@ pub async fn negotiate(
     match timeout(limits.handshake, handshake(socket, exports, policy, None)).await {
         Ok(Ok(Some((mut stream, terms)))) => {
             stream.socket().detach();
-            Ok(Some(Session { stream, terms, limits, seat }))
+            Ok(Some(Session { stream, terms, limits, permit }))
         }
         Ok(Err(error)) if !super::is_hang_up(&error) => Err(error),
         Ok(_) => Ok(None),

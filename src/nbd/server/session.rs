@@ -89,15 +89,15 @@ impl Default for Limits {
 pub struct Policy {
     pub(super) limits: Limits,
     pub(super) tls: Option<ServerTls>,
-    pub(super) seats: Arc<Semaphore>,
+    pub(super) permits: Arc<Semaphore>,
     pub(super) refusals: Arc<Semaphore>,
 }
 
 impl Policy {
     pub fn new(mut limits: Limits, tls: Option<ServerTls>) -> Self {
         limits.connections = limits.connections.min(Semaphore::MAX_PERMITS);
-        let seats = Arc::new(Semaphore::new(limits.connections));
-        Self { limits, tls, seats, refusals: Arc::new(Semaphore::new(REFUSALS)) }
+        let permits = Arc::new(Semaphore::new(limits.connections));
+        Self { limits, tls, permits, refusals: Arc::new(Semaphore::new(REFUSALS)) }
     }
 
     /// The same terms and count of connections, with other certificates.
@@ -107,7 +107,7 @@ impl Policy {
 
     /// How many connections are open.
     pub fn connections(&self) -> usize {
-        self.limits.connections - self.seats.available_permits()
+        self.limits.connections - self.permits.available_permits()
     }
 }
 
@@ -125,7 +125,7 @@ pub struct Session {
     pub(super) stream: Stream,
     pub(super) terms: Terms,
     pub(super) limits: Limits,
-    pub(super) seat: OwnedSemaphorePermit,
+    pub(super) permit: OwnedSemaphorePermit,
 }
 
 impl Session {

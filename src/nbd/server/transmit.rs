@@ -44,7 +44,7 @@ pub async fn transmit<D: Device>(
     budget: Budget,
     shutdown: impl Future<Output = ()>,
 ) -> io::Result<()> {
-    let Session { stream, terms, limits, seat: _seat } = session;
+    let Session { stream, terms, limits, permit: _permit } = session;
     let (device, structured) = (&*device, terms.structured);
     let mut connection = Connection {
         start: |request, data, price| {

@@ -20,7 +20,7 @@ use crate::member;
 use crate::nbd::Export;
 
 /// Everything about one running array. It never leaves its thread.
-pub struct Engine {
+pub struct ServedArray {
     /// The export's name.
     pub name: String,
     pub service: Rc<Service>,
@@ -36,7 +36,7 @@ pub struct Engine {
     export: watch::Sender<Export>,
 }
 
-impl Engine {
+impl ServedArray {
     pub fn array(&self) -> Rc<Array> {
         self.service.array()
     }
@@ -72,7 +72,7 @@ impl Engine {
     }
 }
 
-type Work = Box<dyn FnOnce(Rc<Engine>) + Send>;
+type Work = Box<dyn FnOnce(Rc<ServedArray>) + Send>;
 
 /// Counts its own clones.
 #[derive(Clone, Default)]
@@ -84,7 +84,7 @@ impl Tally {
     }
 }
 
-pub struct Handle {
+pub struct ArrayThread {
     work: mpsc::UnboundedSender<Work>,
     export: watch::Receiver<Export>,
     /// Each open connection holds a clone.
@@ -93,7 +93,7 @@ pub struct Handle {
     pub(super) direct_connections: Tally,
 }
 
-impl Handle {
+impl ArrayThread {
     /// Assembles and recovers an array on a new thread.
     pub(super) async fn start(config: ArrayConfig, alerts: Alerts, stop: Stop) -> Result<Self> {
         let (work, inbox) = mpsc::unbounded_channel();
@@ -105,9 +105,9 @@ impl Handle {
                 Ok(runtime) => {
                     runtime.block_on(async {
                         match open(config, alerts, stop).await {
-                            Ok(engine) => {
-                                let _ = started.send(Ok(engine.export.subscribe()));
-                                let _ = spawn_local(take_work(engine, inbox)).await;
+                            Ok(served) => {
+                                let _ = started.send(Ok(served.export.subscribe()));
+                                let _ = spawn_local(take_work(served, inbox)).await;
                             }
                             Err(error) => drop(started.send(Err(error))),
                         }
@@ -135,28 +135,28 @@ impl Handle {
     }
 
     /// Starts a task on the array's thread.
-    pub fn spawn(&self, work: impl AsyncFnOnce(Rc<Engine>) + Send + 'static) {
-        let _ = self.work.send(Box::new(|engine| drop(spawn_local(async { work(engine).await }))));
+    pub fn spawn(&self, work: impl AsyncFnOnce(Rc<ServedArray>) + Send + 'static) {
+        let _ = self.work.send(Box::new(|served| drop(spawn_local(async { work(served).await }))));
     }
 
     /// Runs `work` on the array's thread. It runs to its end even if this future is dropped.
     pub async fn call<T: Send + 'static>(
         &self,
-        work: impl AsyncFnOnce(Rc<Engine>) -> T + Send + 'static,
+        work: impl AsyncFnOnce(Rc<ServedArray>) -> T + Send + 'static,
     ) -> Result<T> {
         let (reply, outcome) = oneshot::channel();
-        self.spawn(async |engine| drop(reply.send(work(engine).await)));
+        self.spawn(async |served| drop(reply.send(work(served).await)));
         outcome.await.map_err(|_| anyhow!("the array has stopped"))
     }
 }
 
-async fn take_work(engine: Rc<Engine>, mut inbox: mpsc::UnboundedReceiver<Work>) {
+async fn take_work(served: Rc<ServedArray>, mut inbox: mpsc::UnboundedReceiver<Work>) {
     while let Some(work) = inbox.recv().await {
-        work(engine.clone());
+        work(served.clone());
     }
 }
 
-async fn open(config: ArrayConfig, alerts: Alerts, stop: Stop) -> Result<Rc<Engine>> {
+async fn open(config: ArrayConfig, alerts: Alerts, stop: Stop) -> Result<Rc<ServedArray>> {
     let stopwatches = Stopwatches::default();
     let (service, left_out) = assemble::assemble(&config, &stopwatches, &stop).await?;
     let (array, mut events) = (service.array(), service.events());
@@ -166,7 +166,7 @@ async fn open(config: ArrayConfig, alerts: Alerts, stop: Stop) -> Result<Rc<Engi
         waiting.stop_waiting();
     });
     let watcher = Watcher::resume(&array, stopwatches, config.advisor).await;
-    let engine = Rc::new(Engine {
+    let served = Rc::new(ServedArray {
         name: config.name.clone().unwrap_or_else(|| array.name().to_string()),
         service,
         config: RefCell::new(config.clone()),
@@ -177,14 +177,14 @@ async fn open(config: ArrayConfig, alerts: Alerts, stop: Stop) -> Result<Rc<Engi
         changed: Notify::new(),
         export: watch::Sender::default(),
     });
-    engine.publish();
-    if let Some(alert) = assemble::announce(&engine) {
+    served.publish();
+    if let Some(alert) = assemble::announce(&served) {
         alerts.raise(alert);
     }
-    assemble::add_spares(&engine, &config.spares).await;
-    spawn_local(advisor::keep_advising(engine.clone(), stop.clone()));
-    spawn_local(rejoin::keep_trying(engine.clone(), stop));
-    let watched = engine.clone();
+    assemble::add_spares(&served, &config.spares).await;
+    spawn_local(advisor::keep_advising(served.clone(), stop.clone()));
+    spawn_local(rejoin::keep_trying(served.clone(), stop));
+    let watched = served.clone();
     spawn_local(async move {
         loop {
             match events.recv().await {
@@ -196,5 +196,5 @@ async fn open(config: ArrayConfig, alerts: Alerts, stop: Stop) -> Result<Rc<Engi
             watched.changed.notify_one();
         }
     });
-    Ok(engine)
+    Ok(served)
 }

@@ -30,7 +30,7 @@ use crate::raid::{Geometry, Spread};
 
 /// The engine's settings, as far as they affect speed.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Engine {
+pub struct EngineSettings {
     pub cache_size: u64,
     pub low_water: f64,
     /// In seconds.
@@ -46,7 +46,7 @@ pub struct Engine {
     pub journal: bool,
 }
 
-impl Default for Engine {
+impl Default for EngineSettings {
     fn default() -> Self {
         Self {
             cache_size: DEFAULT_CACHE_SIZE,
@@ -65,7 +65,7 @@ impl Default for Engine {
 
 /// A load's requests, sorted by the path that they take.
 struct Paths<'a> {
-    engine: &'a Engine,
+    settings: &'a EngineSettings,
     front: Builder<'a>,
     back: Builder<'a>,
     backlog: Backlog,
@@ -79,7 +79,7 @@ struct Paths<'a> {
     in_memory: f64,
 }
 
-impl Engine {
+impl EngineSettings {
     /// The data that the cache holds, less its bookkeeping.
     pub(super) fn room(&self) -> f64 {
         self.cache_size as f64 * 0.95
@@ -113,7 +113,7 @@ impl Engine {
         let reuse = demand.reuse.clone().unwrap_or_else(|| ReuseCurve::of_areas(&[(1.0, span)]));
         let back = front.another();
         let mut paths = Paths {
-            engine: self,
+            settings: self,
             front,
             back,
             backlog,
@@ -160,16 +160,16 @@ impl Paths<'_> {
 
     fn add_reads(&mut self, class: &Class) {
         let (demand, size) = (self.front.demand, class.size as f64);
-        let misses = class.share * (1.0 - self.reuse.hit_rate(self.engine.room()));
+        let misses = class.share * (1.0 - self.reuse.hit_rate(self.settings.room()));
         self.add_table_reads(misses * self.new_regions(class.size));
         // Read-ahead starts with a run's third request, and fetches more at a time as it goes on.
         let run = demand.run_length();
         let ahead =
-            if self.engine.read_ahead { ((run - FIT.ahead_start) / run).max(0.0) } else { 0.0 };
+            if self.settings.read_ahead { ((run - FIT.ahead_start) / run).max(0.0) } else { 0.0 };
         self.front.add_class(class, misses * (1.0 - ahead));
         self.in_memory += (class.share - misses * (1.0 - ahead)) * (HIT_SECONDS + size / HIT_RATE);
         if ahead > 0.0 {
-            let budget = (self.engine.cache_size / 2).min(GREATEST_BUDGET) as f64
+            let budget = (self.settings.cache_size / 2).min(GREATEST_BUDGET) as f64
                 / (2.0 * demand.streams + 2.0);
             let depth = (FIT.ahead_depth * run * size)
                 .max(2.0 * size)
@@ -185,10 +185,10 @@ impl Paths<'_> {
     }
 
     fn add_writes(&mut self, class: &Class) {
-        let (geometry, demand, engine) = (self.front.geometry, self.front.demand, self.engine);
+        let (geometry, demand, settings) = (self.front.geometry, self.front.demand, self.settings);
         let band = geometry.band();
-        let may_go_direct = engine.direct_writes
-            && !engine.always_sync
+        let may_go_direct = settings.direct_writes
+            && !settings.always_sync
             && band <= LONGEST_BAND
             && class.size >= SHORTEST_FRAGMENT;
         let in_flight = match demand.pace {
@@ -213,15 +213,15 @@ impl Paths<'_> {
 
         let mut logged = 0.0;
         let kept = 1.0
-            - if engine.write_back {
-                self.reuse.hit_rate(engine.low_water * engine.room()).min(0.99)
+            - if settings.write_back {
+                self.reuse.hit_rate(settings.low_water * settings.room()).min(0.99)
             } else {
                 0.0
             };
-        let run = if engine.write_back { demand.run_length() } else { 1.0 };
+        let run = if settings.write_back { demand.run_length() } else { 1.0 };
         let requests = sample::requests(geometry, class);
         let blocked =
-            if engine.write_back && run < 2.0 { self.meets_dirty(class, &requests) } else { 0.0 };
+            if settings.write_back && run < 2.0 { self.meets_dirty(class, &requests) } else { 0.0 };
         let ways = requests.into_iter().flat_map(|(share, range)| {
             let body = whole_bands(&range, band);
             let could = may_go_direct && body.end >= body.start + SHORTEST_DIRECT;
@@ -231,8 +231,8 @@ impl Paths<'_> {
         for (share, range, is_direct) in ways.filter(|way| way.0 > 0.0) {
             let (weight, body) = (class.share * share, whole_bands(&range, band));
             // Whole bands that do not go direct are still destaged sooner than the edges.
-            let splits =
-                is_direct || (engine.write_back && geometry.has_parity() && body.end > body.start);
+            let splits = is_direct
+                || (settings.write_back && geometry.has_parity() && body.end > body.start);
             let mut edges = match splits {
                 true => vec![range.start..body.start, body.end..range.end],
                 false => vec![range],
@@ -260,7 +260,7 @@ impl Paths<'_> {
             // What a run logs is destaged together: whole bands, if the rest went direct.
             let is_whole = logged > 0.99 * class.share * class.size as f64;
             let together = (run * class.size as f64)
-                .min(engine.low_water * engine.room() / demand.streams * FIT.run_kept)
+                .min(settings.low_water * settings.room() / demand.streams * FIT.run_kept)
                 .min(MOST_BATCH);
             let joined = Class {
                 size: (together as u64).max(class.size).next_multiple_of(BLOCK64),
@@ -290,8 +290,8 @@ impl Paths<'_> {
         let (device, size) = (&self.front.device, class.size as f64);
         let width = self.front.geometry.data_units() as f64;
         let pace = device.positioning(Write, 1.0) + device.transfer(Write, size / width);
-        let by_age = FIT.edges_aged * class.share * self.engine.max_age / pace;
-        let by_room = self.engine.low_water * self.engine.room() / (size - covered).max(1.0);
+        let by_age = FIT.edges_aged * class.share * self.settings.max_age / pace;
+        let by_room = self.settings.low_water * self.settings.room() / (size - covered).max(1.0);
         // Writes that are aligned to their size leave edges only where others have theirs.
         let exposed = covered * (1.0 - class.alignment as f64 / size).max(0.0) / self.backlog.span;
         let met = edges * (FIT.edges_met * by_room.min(by_age) * exposed).min(1.0);
@@ -325,7 +325,7 @@ impl Paths<'_> {
     fn add_destaged(&mut self, ranges: &[Range<u64>], weight: f64) {
         let geometry = self.back.geometry;
         let bytes: f64 = ranges.iter().map(|range| (range.end - range.start) as f64).sum();
-        if !self.engine.write_back {
+        if !self.settings.write_back {
             self.front.add_request(true, ranges, weight);
             self.records += weight;
             return self.records_waited += weight;
@@ -340,13 +340,13 @@ impl Paths<'_> {
     fn solve(mut self) -> Prediction {
         let (geometry, demand) = (self.front.geometry, self.front.demand);
         self.backlog.stages = std::mem::take(&mut self.back.stages);
-        let Self { engine, backlog, records, records_waited, logged_bytes, in_memory, .. } = self;
+        let Self { settings, backlog, records, records_waited, logged_bytes, in_memory, .. } = self;
         let network = self.front.finish();
         let marks =
             if geometry.tolerance() > 0 { backlog.direct * (1.0 - demand.sequential) } else { 0.0 };
-        let flushes = engine.always_sync || (geometry.tolerance() == 0 && backlog.direct > 0.0);
+        let flushes = settings.always_sync || (geometry.tolerance() == 0 && backlog.direct > 0.0);
         let system = System {
-            engine,
+            settings,
             demand,
             backlog,
             network,
