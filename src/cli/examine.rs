@@ -2,7 +2,8 @@
 
 use anyhow::Result;
 
-use super::failure::{self, Exit};
+use super::exit::Exit;
+use super::failure;
 use super::output::{self, BAD, BOLD, Cell, GOOD, PLAIN, Table, WARN, paint};
 use crate::array::{self, MemberReport, Verdict};
 use crate::base::units::format_size;

@@ -3,6 +3,7 @@
 use std::io::Write;
 use std::process::ExitCode;
 
+use super::exit::Exit;
 use super::output::{BAD, NOTE, paint};
 use crate::base::complaint::Complaint;
 
@@ -15,11 +16,6 @@ pub struct Usage(pub String);
 pub fn usage(message: impl ToString) -> anyhow::Error {
     Usage(message.to_string()).into()
 }
-
-/// Ends the program with this code and no further message.
-#[derive(Debug, thiserror::Error)]
-#[error("exit code {0}")]
-pub struct Exit(pub u8);
 
 /// Prints an error with its causes on one line, and any ways out below it.
 pub(super) fn report(error: &anyhow::Error) -> ExitCode {

@@ -3,7 +3,7 @@
 use anyhow::Result;
 
 use super::args::ServerArgs;
-use super::failure::Exit;
+use super::exit::Exit;
 use super::output::{self, BAD, GOOD, PLAIN, WARN, paint};
 use crate::base::complaint::Complaint;
 use crate::daemon::control::Request;

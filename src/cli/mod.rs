@@ -1,6 +1,7 @@
 //! The command line: parse arguments, call below, print. One file a command.
 
 pub mod args;
+pub mod exit;
 pub mod failure;
 pub mod lab_args;
 pub mod output;

@@ -7,7 +7,7 @@ use anstyle::{AnsiColor, Style};
 use anyhow::{Context, Result};
 use serde::Serialize;
 
-use super::failure::Exit;
+use super::exit::Exit;
 use crate::base::text::escape;
 
 pub const GOOD: Style = AnsiColor::Green.on_default().bold();

@@ -4,7 +4,8 @@ use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 
 use super::args::ServerArgs;
-use super::failure::{self, Exit};
+use super::exit::Exit;
+use super::failure;
 use super::output::{self, PLAIN, paint};
 use super::progress;
 use crate::daemon::control::{Client, Request};

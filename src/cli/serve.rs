@@ -7,7 +7,8 @@ use anyhow::Result;
 use tracing::level_filters::LevelFilter;
 
 use super::args::{parse_member, working_folder};
-use super::failure::{Exit, usage};
+use super::exit::Exit;
+use super::failure::usage;
 use crate::base::units::{parse_duration, parse_size};
 use crate::cache::{CacheMode, LargeWrites, SyncMode};
 use crate::config::{ArrayConfig, Config, Listen, LogFormat, Rate, parse_fraction, parse_rate};

@@ -9,7 +9,8 @@ use std::time::Duration;
 use clap::ValueEnum;
 use toml::Value;
 
-use super::read::{Entry, Problem};
+use super::entry::{Entry, Problem};
+use super::paths::resolve;
 use super::{Listen, LogFormat};
 use crate::base::text::nearest;
 use crate::base::units::{format_duration, format_size, parse_duration, parse_size, size_argument};
@@ -219,12 +220,6 @@ pub fn parse_name(text: &str) -> Result<String, String> {
         "{text:?} is not a name: use 1 to 64 bytes, with no control characters and no space at \
          either end"
     ))
-}
-
-/// Starts a relative path from `folder`, or from the home folder after `~/`.
-pub(super) fn resolve(path: &Path, folder: &Path) -> PathBuf {
-    let home = path.strip_prefix("~").ok().and_then(|rest| Some(std::env::home_dir()?.join(rest)));
-    home.unwrap_or_else(|| folder.join(path)).components().collect()
 }
 
 /// A member's name that means the same in any working folder.

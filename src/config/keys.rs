@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use toml::Value;
 
+use super::entry::{Entry, Problem};
 use super::forms::*;
-use super::read::{Entry, Problem};
 use super::{ArrayConfig, Config};
 use crate::base::{BLOCK64, MIB};
 use crate::cache::{CacheMode, CacheSettings, LargeWrites, SyncMode};

@@ -21,7 +21,7 @@ impl Listen {
     /// Starts a relative socket path from `folder`.
     pub fn resolve(self, folder: &Path) -> Self {
         match self.0 {
-            Address::Unix(path) => Self(Address::Unix(super::forms::resolve(&path, folder))),
+            Address::Unix(path) => Self(Address::Unix(super::paths::resolve(&path, folder))),
             Address::Tcp { .. } => self,
         }
     }

@@ -1,13 +1,15 @@
 //! The server's settings, and the TOML file that holds them.
 
+mod entry;
 mod forms;
 mod keys;
 mod listen;
+mod paths;
 mod read;
 #[cfg(test)]
 mod tests;
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use tracing::level_filters::LevelFilter;
@@ -149,11 +151,6 @@ impl Default for ArrayConfig {
 }
 
 impl Config {
-    /// Reads and checks a file, and touches nothing that the file names.
-    pub fn load(file: &Path) -> Result<Self, Error> {
-        read::load(file)
-    }
-
     /// Refuses to let clients beyond this machine read and write in the clear by accident.
     pub fn check_exposure(&self, listen: &Listen) -> Result<(), String> {
         let TlsConfig { certificate, client_ca, required, .. } = &self.tls;

@@ -3,9 +3,9 @@
 use std::collections::{HashMap, HashSet};
 use std::path::{self, Path};
 
-use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
+use super::entry::{Entry, Problem, entries_of, flatten, problem};
 use super::keys::{ARRAY, Key, SERVER};
 use super::{ArrayConfig, Config};
 use crate::base::MIB;
@@ -16,73 +16,17 @@ use crate::base::text::{escape, nearest, read_file};
 #[error("{0}")]
 pub struct Error(Complaint);
 
-/// What is wrong, and at which byte of the text.
-pub(super) struct Problem {
-    at: usize,
-    message: Complaint,
-}
-
-fn problem<T>(at: usize, message: impl std::fmt::Display) -> Result<T, Problem> {
-    Err(Problem { at, message: Complaint::of(message) })
-}
-
-/// A value in the file.
-pub(super) struct Entry<'a> {
-    /// Its key and the tables around it, joined by dots, as the user spelled them.
-    key: String,
-    value: &'a Spanned<DeValue<'a>>,
-    /// Where relative paths start.
-    pub folder: &'a Path,
-}
-
-impl Entry<'_> {
-    pub fn problem(&self, message: impl std::fmt::Display) -> Problem {
-        Problem {
-            at: self.at(),
-            message: Complaint::of(format!("{}: {message}", escape(&self.key))),
-        }
+impl Config {
+    /// Reads and checks a file, and touches nothing that the file names.
+    pub fn load(file: &Path) -> Result<Self, Error> {
+        let unreadable = |cause| Error(format!("cannot read {}: {cause}", file.display()).into());
+        let text = read_file(file, MIB).map_err(unreadable)?;
+        let absolute = path::absolute(file).map_err(unreadable)?;
+        let folder = absolute.parent().unwrap_or(Path::new("/"));
+        let folder = folder.canonicalize().unwrap_or_else(|_| folder.into());
+        let config = parse(&text, &folder).map_err(|problem| problem.locate(file, &text))?;
+        Ok(Self { file: Some(absolute), ..config })
     }
-
-    /// A single value, whether or not it is in quotes.
-    pub fn text(&self) -> Result<String, Problem> {
-        match self.value.get_ref() {
-            DeValue::String(text) if text.contains('\u{fffd}') => {
-                Err(self.problem("this text is not UTF-8\n  help: save the file as UTF-8"))
-            }
-            DeValue::String(text) => Ok(text.to_string()),
-            DeValue::Integer(number) => i64::from_str_radix(number.as_str(), number.radix())
-                .map(|number| number.to_string())
-                .map_err(|_| self.problem("this number is too large")),
-            DeValue::Float(number) => Ok(number.as_str().into()),
-            DeValue::Boolean(flag) => Ok(flag.to_string()),
-            DeValue::Datetime(time) => Ok(time.to_string()),
-            DeValue::Array(_) => Err(self.problem("it takes one value, not a list")),
-            DeValue::Table(_) => Err(self.problem("it takes a value, not a table")),
-        }
-    }
-
-    /// The items of a list, or else this value alone.
-    pub fn items(&self) -> Vec<Self> {
-        let item = |value| Self { key: self.key.clone(), value, folder: self.folder };
-        match self.value.get_ref() {
-            DeValue::Array(items) => items.iter().map(item).collect(),
-            _ => vec![item(self.value)],
-        }
-    }
-
-    fn at(&self) -> usize {
-        self.value.span().start
-    }
-}
-
-pub(super) fn load(file: &Path) -> Result<Config, Error> {
-    let unreadable = |cause| Error(format!("cannot read {}: {cause}", file.display()).into());
-    let text = read_file(file, MIB).map_err(unreadable)?;
-    let absolute = path::absolute(file).map_err(unreadable)?;
-    let folder = absolute.parent().unwrap_or(Path::new("/"));
-    let folder = folder.canonicalize().unwrap_or_else(|_| folder.into());
-    let config = parse(&text, &folder).map_err(|problem| problem.locate(file, &text))?;
-    Ok(Config { file: Some(absolute), ..config })
 }
 
 impl Problem {
@@ -185,26 +129,6 @@ fn read_array(table: &Entry) -> Result<(ArrayConfig, Places), Problem> {
         );
     }
     Ok((array, places))
-}
-
-/// A table's own entries, in the file's order.
-fn entries_of<'a>(table: &'a DeTable<'a>, prefix: &str, folder: &'a Path) -> Vec<Entry<'a>> {
-    let entry = |(key, value)| Entry { key: format!("{prefix}{key}"), value, folder };
-    let mut entries: Vec<_> =
-        table.iter().map(|(key, value)| entry((key.get_ref(), value))).collect();
-    entries.sort_by_key(Entry::at);
-    entries
-}
-
-fn flatten<'a>(entry: Entry<'a>, flat: &mut Vec<Entry<'a>>) {
-    match entry.value.get_ref() {
-        DeValue::Table(table) => {
-            for inner in entries_of(table, &format!("{}.", entry.key), entry.folder) {
-                flatten(inner, flat);
-            }
-        }
-        _ => flat.push(entry),
-    }
 }
 
 /// Drops case and separators, so that `cache_size` is `size` in the table `cache`.

@@ -8,16 +8,13 @@ use tokio::time::{Instant, sleep, timeout_at};
 use tracing::{info, warn};
 use uuid::Uuid;
 
-use super::Stop;
 use super::advisor::Stopwatches;
-use super::alerts::Alert;
-use super::served::ServedArray;
-use super::status::{ArrayReport, Health};
-use crate::array::{self, MemberState, MemberStatus};
+use super::stop::Stop;
+use crate::array;
 use crate::base::complaint::Complaint;
-use crate::base::units::{format_duration, format_size};
+use crate::base::units::format_duration;
 use crate::cache::{Opener, Service};
-use crate::config::{ArrayConfig, DEFAULT_NAME};
+use crate::config::ArrayConfig;
 use crate::member::{self, Member, OpenError, OpenOptions};
 
 const RETRY: Duration = Duration::from_millis(250);
@@ -25,7 +22,7 @@ const RETRY: Duration = Duration::from_millis(250);
 type Opened = Result<Rc<dyn Member>, OpenError>;
 
 /// Every device of a running array is opened here.
-async fn open_members(
+pub async fn open_members(
     names: &[String],
     config: &ArrayConfig,
     stopwatches: &Stopwatches,
@@ -34,20 +31,6 @@ async fn open_members(
         OpenOptions { read_only: config.settings.read_only, exclusive: true, io: config.io };
     let opened = member::open_each(names, &options).await?.into_iter();
     Ok(opened.map(|opened| opened.map(|member| stopwatches.watch(member))).collect())
-}
-
-impl ServedArray {
-    pub(super) async fn open_members(&self, names: &[String]) -> Result<Vec<Rc<dyn Member>>> {
-        let config = self.config.borrow().clone();
-        Ok(open_members(names, &config, &self.watcher.stopwatches)
-            .await?
-            .into_iter()
-            .collect::<Result<_, _>>()?)
-    }
-
-    pub(super) async fn open_member(&self, name: &str) -> Result<Rc<dyn Member>> {
-        Ok(self.open_members(&[name.into()]).await?.remove(0))
-    }
 }
 
 /// The array whose superblock a device holds.
@@ -160,41 +143,5 @@ impl Found<'_> {
     async fn is_enough(&self, config: &ArrayConfig) -> bool {
         self.absent.iter().all(|(name, _)| config.spares.contains(name))
             || array::examine(&self.members).await.verdicts.iter().any(|verdict| verdict.complete)
-    }
-}
-
-/// Logs what has started. Returns an alert if not all is well.
-pub fn announce(served: &ServedArray) -> Option<Alert> {
-    let (array, name) = (served.array(), &served.name);
-    if array.name() != *name && array.name() != DEFAULT_NAME {
-        warn!("serving {name} from members that were created as {}", array.name());
-    }
-    let state = array.status().state;
-    let detail = format!("{name} is {state}: {}, {}", array.geometry(), format_size(array.size()));
-    info!("{detail}");
-    let report = ArrayReport::of(served, 0);
-    (report.health() != Health::Ok).then(|| Alert {
-        event: "started",
-        array: name.clone(),
-        state: state.to_string(),
-        member: None,
-        detail: report.summary(),
-    })
-}
-
-/// Gives the array those of the config's spares that it does not have.
-pub async fn add_spares(served: &ServedArray, spares: &[String]) {
-    let array = served.array();
-    for name in spares {
-        // One that has taken over, or even failed since, is no longer the config's business.
-        let known =
-            |device: &MemberStatus| device.path == *name && device.state != MemberState::Missing;
-        if array.read_only() || ArrayReport::of(served, 0).devices().any(known) {
-            continue;
-        }
-        match async { anyhow::Ok(array.add(served.open_member(name).await?, false).await?) }.await {
-            Ok(_) => served.left_out.borrow_mut().retain(|absent| absent != name),
-            Err(cause) => warn!("cannot use the spare {name}: {cause:#}"),
-        }
     }
 }

@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-use super::Stop;
 use super::latency::{Latency, Requests};
 use super::served::ServedArray;
+use super::stop::Stop;
 use crate::array::IoError;
 use crate::cache::{Service, Volume, ZeroOptions};
 use crate::nbd::{Device, DeviceError, Extent, Zeroing};

@@ -11,39 +11,15 @@ use tokio::sync::broadcast::error::RecvError;
 use tokio::time::sleep;
 
 use super::control::{Joined, Joining, Newcomer, Progress, Replies, Request, Reshape, Reshaping};
+use super::new_files::NewFiles;
 use super::served::ServedArray;
-use super::status::{ArrayReport, is_away};
+use super::status::is_away;
 use crate::array::{Added, JobId, JobKind, ReplaceOptions, ReshapeRequest, ScrubOptions};
 use crate::lab::explain::Executed;
 use crate::member::{self, Member, OpenError, OpenOptions};
 use crate::raid::{Geometry, GeometrySpec};
 
 const PROGRESS_PERIOD: Duration = Duration::from_millis(250);
-
-/// Files that were made for `--member-size`. They are removed again unless they are kept.
-pub struct NewFiles(Vec<String>);
-
-impl NewFiles {
-    pub fn create(names: &[String], size: Option<u64>) -> Result<Self> {
-        let mut files = Self(Vec::new());
-        for name in names {
-            if size.map(|size| member::create_sparse(name, size)).transpose()? == Some(true) {
-                files.0.push(name.clone());
-            }
-        }
-        Ok(files)
-    }
-
-    pub fn keep(mut self) {
-        self.0.clear();
-    }
-}
-
-impl Drop for NewFiles {
-    fn drop(&mut self) {
-        self.0.iter().for_each(|name| drop(fs::remove_file(name)));
-    }
-}
 
 impl ServedArray {
     pub(super) async fn manage(&self, request: Request, replies: &Replies) -> Result<()> {
@@ -89,7 +65,7 @@ impl ServedArray {
 
     /// The name by which the array knows a device that a user named in any way, and its path.
     fn identify(&self, name: String) -> (String, String) {
-        let (report, real) = (ArrayReport::of(self, 0), fs::canonicalize(&name).ok());
+        let (report, real) = (self.report(0), fs::canonicalize(&name).ok());
         let same =
             |path: &str| path == name || (real.is_some() && fs::canonicalize(path).ok() == real);
         if let Some(device) = report.devices().find(|device| same(&device.path)) {
@@ -146,18 +122,18 @@ impl ServedArray {
             "the array is served read-only\n  help: serve it without --read-only"
         );
         self.check_newcomers(names)?;
-        let mut files = NewFiles::create(names, size)?;
+        let files = NewFiles::create(names, size)?;
         let outcome = admit(self.open_members(names).await?).await;
-        let report = ArrayReport::of(self, 0);
+        let report = self.report(0);
         let taken =
             |name: &String| report.devices().any(|device| device.path == *name && !is_away(device));
-        files.0.retain(|name| outcome.is_err() && !taken(name));
+        files.keep_if(|name| outcome.is_ok() || taken(name));
         self.left_out.borrow_mut().retain(|name| !taken(name));
         Ok(outcome?)
     }
 
     fn check_newcomers(&self, names: &[String]) -> Result<()> {
-        let report = ArrayReport::of(self, 0);
+        let report = self.report(0);
         for name in names {
             let is_clear = Path::new(name).is_absolute() || crate::nbd::Uri::is_uri(name);
             ensure!(is_clear, "{name:?} is neither an absolute path nor a URI");

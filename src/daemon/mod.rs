@@ -5,6 +5,7 @@
 
 pub mod advisor;
 mod alerts;
+mod array_thread;
 mod assemble;
 mod connections;
 pub mod control;
@@ -14,24 +15,25 @@ pub mod latency;
 pub mod logging;
 mod manage;
 mod metrics;
+mod new_files;
 pub mod process;
 mod rejoin;
-pub mod served;
+mod served;
 mod server;
 mod sockets;
 pub mod status;
+mod stop;
 mod systemd;
+mod workers;
 
 use std::rc::Rc;
 
-use anyhow::{Context, Result};
-use tokio::runtime::{Builder, LocalOptions, LocalRuntime};
+use anyhow::Result;
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::sync::watch;
 use tokio::task::spawn_local;
 use tracing::{error, info, warn};
 
-pub use self::manage::NewFiles;
+pub use self::new_files::NewFiles;
 use self::server::Server;
 use self::sockets::Sockets;
 use self::status::ServerStatus;
@@ -55,9 +57,9 @@ pub fn run(
     let log_format = config.log_format;
     let log = logging::start(log_format, config.log_level)?;
     process::abort_on_panic();
-    let runtime = runtime()?;
+    let runtime = process::runtime()?;
     let outcome = runtime.block_on(async {
-        let stop = watch_signals()?;
+        let stop = stop::watch_signals()?;
         let mut hang_ups = signal(SignalKind::hangup())?;
         // Sockets come first: an address that is taken must not cost the members a recovery.
         let sockets = Sockets::open(&config, passed)?;
@@ -119,46 +121,7 @@ fn serve(server: &Rc<Server>, sockets: Sockets) -> impl Sized + use<> {
         info!("serving metrics on {}", listener.address);
         spawn_local(metrics::accept(server.clone(), listener));
     }
-    spawn_local(systemd::feed_watchdog(server.clone()));
+    let server = server.clone();
+    spawn_local(systemd::feed_watchdog(async move || server.answers().await));
     files
-}
-
-/// The runtime of a thread that owns no members.
-fn runtime() -> Result<LocalRuntime> {
-    let mut builder = Builder::new_current_thread();
-    builder.enable_all().build_local(LocalOptions::default()).context("cannot start a runtime")
-}
-
-/// Tells every thread that the server is stopping.
-#[derive(Clone)]
-struct Stop(watch::Receiver<bool>);
-
-impl Stop {
-    fn is_raised(&self) -> bool {
-        *self.0.borrow()
-    }
-
-    fn raised(&self) -> impl Future<Output = ()> + use<> {
-        let mut flag = self.0.clone();
-        async move { drop(flag.wait_for(|&raised| raised).await) }
-    }
-}
-
-fn watch_signals() -> Result<Stop> {
-    let mut terminate = signal(SignalKind::terminate())?;
-    let mut interrupt = signal(SignalKind::interrupt())?;
-    let (raise, flag) = watch::channel(false);
-    spawn_local(async move {
-        loop {
-            tokio::select! {
-                _ = terminate.recv() => {}
-                _ = interrupt.recv() => {}
-            }
-            match raise.send_replace(true) {
-                false => info!("stopping"),
-                true => info!("still stopping; SIGKILL is safe, as the next start replays the log"),
-            }
-        }
-    });
-    Ok(Stop(flag))
 }

@@ -2,8 +2,10 @@
 
 use std::ptr;
 
+use anyhow::{Context, Result};
 use rustix::mm::{self, MapFlags, MlockAllFlags, ProtFlags};
 use rustix::process::{self, Resource, Rlimit};
+use tokio::runtime::{Builder, LocalOptions, LocalRuntime};
 
 use crate::base::{MIB, buffer};
 use crate::config::Config;
@@ -84,4 +86,10 @@ pub(super) fn abort_on_panic() {
         report(panic);
         std::process::abort();
     }));
+}
+
+/// The runtime of a thread that owns no members.
+pub(super) fn runtime() -> Result<LocalRuntime> {
+    let mut builder = Builder::new_current_thread();
+    builder.enable_all().build_local(LocalOptions::default()).context("cannot start a runtime")
 }

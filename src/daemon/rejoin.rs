@@ -8,8 +8,9 @@ use futures_util::future::join_all;
 use tokio::time::{Instant, sleep};
 use tracing::{debug, info};
 
+use super::assemble;
 use super::served::ServedArray;
-use super::{Stop, assemble};
+use super::stop::Stop;
 use crate::nbd::Uri;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(500);

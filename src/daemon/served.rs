@@ -1,22 +1,22 @@
-//! One array's thread, and the handle by which other threads reach it.
+//! An array as the server runs it. `manage` and `advisor::review` add to its methods.
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
-use std::sync::Arc;
 
-use anyhow::{Context, Result, anyhow};
-use tokio::sync::broadcast::error::RecvError;
-use tokio::sync::{Notify, mpsc, oneshot, watch};
-use tokio::task::spawn_local;
+use anyhow::Result;
+use tokio::sync::{Notify, watch};
+use tracing::{info, warn};
 
-use super::advisor::{self, Stopwatches, Watcher};
-use super::alerts::{Alert, Alerts};
+use super::advisor::Watcher;
+use super::alerts::Alert;
+use super::assemble;
 use super::latency::Requests;
-use super::{Stop, assemble, rejoin};
-use crate::array::Array;
+use super::status::{ArrayReport, Health, is_away};
+use crate::array::{Array, MemberState, MemberStatus};
+use crate::base::units::format_size;
 use crate::cache::Service;
-use crate::config::{ArrayConfig, Rate};
-use crate::member;
+use crate::config::{ArrayConfig, DEFAULT_NAME, Rate};
+use crate::member::Member;
 use crate::nbd::Export;
 
 /// Everything about one running array. It never leaves its thread.
@@ -37,6 +37,30 @@ pub struct ServedArray {
 }
 
 impl ServedArray {
+    pub(super) fn new(
+        service: Rc<Service>,
+        config: ArrayConfig,
+        watcher: Watcher,
+        left_out: Vec<String>,
+    ) -> Rc<Self> {
+        Rc::new(Self {
+            name: config.name.clone().unwrap_or_else(|| service.array().name()),
+            service,
+            job_rate: config.settings.job_rate.into(),
+            config: RefCell::new(config),
+            requests: RefCell::default(),
+            watcher,
+            left_out: RefCell::new(left_out),
+            changed: Notify::new(),
+            export: watch::Sender::default(),
+        })
+    }
+
+    /// Follows what [`Self::publish`] shows, from any thread.
+    pub(super) fn exports(&self) -> watch::Receiver<Export> {
+        self.export.subscribe()
+    }
+
     pub fn array(&self) -> Rc<Array> {
         self.service.array()
     }
@@ -68,133 +92,76 @@ impl ServedArray {
             self.limit_jobs(newer.settings.job_rate);
         }
         self.left_out.borrow_mut().retain(|name| newer.devices().any(|listed| listed == name));
-        assemble::add_spares(self, &newer.spares).await;
+        self.add_spares(&newer.spares).await;
     }
-}
 
-type Work = Box<dyn FnOnce(Rc<ServedArray>) + Send>;
-
-/// Counts its own clones.
-#[derive(Clone, Default)]
-pub struct Tally(Arc<()>);
-
-impl Tally {
-    pub fn count(&self) -> usize {
-        Arc::strong_count(&self.0) - 1
+    pub(super) async fn open_members(&self, names: &[String]) -> Result<Vec<Rc<dyn Member>>> {
+        let config = self.config.borrow().clone();
+        Ok(assemble::open_members(names, &config, &self.watcher.stopwatches)
+            .await?
+            .into_iter()
+            .collect::<Result<_, _>>()?)
     }
-}
 
-pub struct ArrayThread {
-    work: mpsc::UnboundedSender<Work>,
-    export: watch::Receiver<Export>,
-    /// Each open connection holds a clone.
-    pub(super) connections: Tally,
-    /// So does each that the array's own thread serves.
-    pub(super) direct_connections: Tally,
-}
+    pub(super) async fn open_member(&self, name: &str) -> Result<Rc<dyn Member>> {
+        Ok(self.open_members(&[name.into()]).await?.remove(0))
+    }
 
-impl ArrayThread {
-    /// Assembles and recovers an array on a new thread.
-    pub(super) async fn start(config: ArrayConfig, alerts: Alerts, stop: Stop) -> Result<Self> {
-        let (work, inbox) = mpsc::unbounded_channel();
-        let (started, outcome) = oneshot::channel();
-        let thread = move || {
-            let _span =
-                config.name.as_ref().map(|name| tracing::error_span!("array", name).entered());
-            match member::runtime() {
-                Ok(runtime) => {
-                    runtime.block_on(async {
-                        match open(config, alerts, stop).await {
-                            Ok(served) => {
-                                let _ = started.send(Ok(served.export.subscribe()));
-                                let _ = spawn_local(take_work(served, inbox)).await;
-                            }
-                            Err(error) => drop(started.send(Err(error))),
-                        }
-                    });
-                    runtime.shutdown_background();
-                }
-                Err(error) => drop(started.send(Err(error).context("cannot start a runtime"))),
-            }
+    pub(super) fn report(&self, connections: usize) -> ArrayReport {
+        let mut volume = self.service.volume().status();
+        volume.array.name.clone_from(&self.name);
+        let mut report = ArrayReport {
+            volume,
+            connections,
+            requests: *self.requests.borrow(),
+            unlisted: Vec::new(),
+            advice: self.standing_advice(),
         };
-        std::thread::Builder::new()
-            .name("array".into())
-            .spawn(thread)
-            .context("cannot start a thread")?;
-        let export = outcome.await??;
-        Ok(Self {
-            work,
-            export,
-            connections: Tally::default(),
-            direct_connections: Tally::default(),
+        let config = self.config.borrow();
+        let unlisted = |device: &&MemberStatus| {
+            !is_away(device) && config.devices().all(|name| *name != device.path)
+        };
+        report.unlisted =
+            report.devices().filter(unlisted).map(|device| device.path.clone()).collect();
+        report
+    }
+
+    /// Logs what has started. Returns an alert if not all is well.
+    pub(super) fn announce(&self) -> Option<Alert> {
+        let (array, name) = (self.array(), &self.name);
+        if array.name() != *name && array.name() != DEFAULT_NAME {
+            warn!("serving {name} from members that were created as {}", array.name());
+        }
+        let state = array.status().state;
+        let detail =
+            format!("{name} is {state}: {}, {}", array.geometry(), format_size(array.size()));
+        info!("{detail}");
+        let report = self.report(0);
+        (report.health() != Health::Ok).then(|| Alert {
+            event: "started",
+            array: name.clone(),
+            state: state.to_string(),
+            member: None,
+            detail: report.summary(),
         })
     }
 
-    pub fn export(&self) -> Export {
-        self.export.borrow().clone()
-    }
-
-    /// Starts a task on the array's thread.
-    pub fn spawn(&self, work: impl AsyncFnOnce(Rc<ServedArray>) + Send + 'static) {
-        let _ = self.work.send(Box::new(|served| drop(spawn_local(async { work(served).await }))));
-    }
-
-    /// Runs `work` on the array's thread. It runs to its end even if this future is dropped.
-    pub async fn call<T: Send + 'static>(
-        &self,
-        work: impl AsyncFnOnce(Rc<ServedArray>) -> T + Send + 'static,
-    ) -> Result<T> {
-        let (reply, outcome) = oneshot::channel();
-        self.spawn(async |served| drop(reply.send(work(served).await)));
-        outcome.await.map_err(|_| anyhow!("the array has stopped"))
-    }
-}
-
-async fn take_work(served: Rc<ServedArray>, mut inbox: mpsc::UnboundedReceiver<Work>) {
-    while let Some(work) = inbox.recv().await {
-        work(served.clone());
-    }
-}
-
-async fn open(config: ArrayConfig, alerts: Alerts, stop: Stop) -> Result<Rc<ServedArray>> {
-    let stopwatches = Stopwatches::default();
-    let (service, left_out) = assemble::assemble(&config, &stopwatches, &stop).await?;
-    let (array, mut events) = (service.array(), service.events());
-    let (stopped, waiting) = (stop.raised(), service.clone());
-    spawn_local(async move {
-        stopped.await;
-        waiting.stop_waiting();
-    });
-    let watcher = Watcher::resume(&array, stopwatches, config.advisor).await;
-    let served = Rc::new(ServedArray {
-        name: config.name.clone().unwrap_or_else(|| array.name().to_string()),
-        service,
-        config: RefCell::new(config.clone()),
-        job_rate: config.settings.job_rate.into(),
-        requests: RefCell::default(),
-        watcher,
-        left_out: RefCell::new(left_out),
-        changed: Notify::new(),
-        export: watch::Sender::default(),
-    });
-    served.publish();
-    if let Some(alert) = assemble::announce(&served) {
-        alerts.raise(alert);
-    }
-    assemble::add_spares(&served, &config.spares).await;
-    spawn_local(advisor::keep_advising(served.clone(), stop.clone()));
-    spawn_local(rejoin::keep_trying(served.clone(), stop));
-    let watched = served.clone();
-    spawn_local(async move {
-        loop {
-            match events.recv().await {
-                Ok(event) => alerts.raise(Alert::of(&watched.name, event)),
-                Err(RecvError::Lagged(missed)) => tracing::warn!("{missed} events raised no alert"),
-                Err(RecvError::Closed) => return,
+    /// Gives the array those of the config's spares that it does not have.
+    pub(super) async fn add_spares(&self, spares: &[String]) {
+        let array = self.array();
+        for name in spares {
+            // One that has taken over, or even failed since, is no longer the config's business.
+            let known = |device: &MemberStatus| {
+                device.path == *name && device.state != MemberState::Missing
+            };
+            if array.read_only() || self.report(0).devices().any(known) {
+                continue;
             }
-            watched.publish();
-            watched.changed.notify_one();
+            match async { anyhow::Ok(array.add(self.open_member(name).await?, false).await?) }.await
+            {
+                Ok(_) => self.left_out.borrow_mut().retain(|absent| absent != name),
+                Err(cause) => warn!("cannot use the spare {name}: {cause:#}"),
+            }
         }
-    });
-    Ok(served)
+    }
 }

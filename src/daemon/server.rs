@@ -13,11 +13,12 @@ use tracing::level_filters::LevelFilter;
 use tracing::{error, info, warn};
 
 use super::alerts::{Alert, Alerts};
-use super::connections::Workers;
-use super::served::ArrayThread;
+use super::array_thread::ArrayThread;
 use super::sockets::Sockets;
-use super::status::{ArrayReport, ServerStatus, Unavailable};
-use super::{Stop, systemd};
+use super::status::{ServerStatus, Unavailable};
+use super::stop::Stop;
+use super::systemd;
+use super::workers::Workers;
 use crate::config::{Config, Listen, TlsConfig};
 use crate::nbd::{Budget, Export, Exports, Policy, ServerTls};
 
@@ -191,6 +192,16 @@ impl Server {
         }
     }
 
+    /// Waits for every array's thread to answer, and says whether all did.
+    pub async fn answers(&self) -> bool {
+        for thread in self.threads() {
+            if thread.call(async |_| ()).await.is_err() {
+                return false;
+            }
+        }
+        true
+    }
+
     pub fn policy(&self, unix_socket: bool) -> Policy {
         let policy = self.policy.borrow();
         let plain = unix_socket && !self.config.borrow().tls.on_unix_sockets;
@@ -221,7 +232,7 @@ impl Server {
         let threads = self.threads();
         let arrays = join_all(threads.iter().map(|thread| {
             let connections = thread.connections.count();
-            thread.call(async move |served| ArrayReport::of(&served, connections))
+            thread.call(async move |served| served.report(connections))
         }))
         .await;
         ServerStatus {

@@ -4,7 +4,6 @@ use serde::{Deserialize, Serialize};
 
 use super::advisor::Standing;
 use super::latency::Requests;
-use super::served::ServedArray;
 use crate::array::{ArrayStatus, JobStatus, MemberState, MemberStatus, State, WriteMethods};
 use crate::base::complaint::Complaint;
 use crate::base::units::format_size;
@@ -71,25 +70,6 @@ impl ServerStatus {
 }
 
 impl ArrayReport {
-    pub(super) fn of(served: &ServedArray, connections: usize) -> Self {
-        let mut volume = served.service.volume().status();
-        volume.array.name.clone_from(&served.name);
-        let mut report = Self {
-            volume,
-            connections,
-            requests: *served.requests.borrow(),
-            unlisted: Vec::new(),
-            advice: served.standing_advice(),
-        };
-        let config = served.config.borrow();
-        let unlisted = |device: &&MemberStatus| {
-            !is_away(device) && config.devices().all(|name| *name != device.path)
-        };
-        report.unlisted =
-            report.devices().filter(unlisted).map(|device| device.path.clone()).collect();
-        report
-    }
-
     pub fn array(&self) -> &ArrayStatus {
         &self.volume.array
     }

@@ -2,14 +2,12 @@
 
 use std::os::fd::{FromRawFd, OwnedFd};
 use std::pin::pin;
-use std::rc::Rc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use sd_notify::NotifyState;
 use tokio::time::{sleep, timeout};
 
-use super::server::Server;
 use super::status::ServerStatus;
 use crate::base::text::escape;
 
@@ -59,15 +57,10 @@ pub async fn patiently<T>(work: impl Future<Output = T>) -> T {
     }
 }
 
-/// Reports in for as long as every array's thread answers.
-pub async fn feed_watchdog(server: Rc<Server>) {
+/// Reports in for as long as the server `answers`.
+pub async fn feed_watchdog(answers: impl AsyncFn() -> bool) {
     let Some(period) = sd_notify::watchdog_enabled() else { return };
-    loop {
-        for thread in server.threads() {
-            if thread.call(async |_| ()).await.is_err() {
-                return;
-            }
-        }
+    while answers().await {
         notify(&[NotifyState::Watchdog]);
         sleep(period / 3).await;
     }

@@ -2,8 +2,10 @@
 
 pub mod remote;
 
+mod error;
 mod local;
 mod open;
+mod options;
 mod overlay;
 pub mod signature;
 pub mod sim;
@@ -13,8 +15,10 @@ use std::pin::Pin;
 
 use bytes::Bytes;
 
+pub use error::OpenError;
 pub use local::runtime;
-pub use open::{Io, OpenError, OpenOptions, create_sparse, open, open_all, open_each};
+pub use open::{create_sparse, open, open_all, open_each};
+pub use options::{Io, OpenOptions};
 pub use overlay::Overlay;
 
 /// An operation that is already under way.

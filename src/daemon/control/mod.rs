@@ -3,13 +3,15 @@
 
 mod client;
 mod place;
+mod replies;
 mod serve;
 
 use serde::{Deserialize, Serialize};
 
 pub use self::client::Client;
 pub use self::place::{is_live, own_place};
-pub(super) use self::serve::{Replies, accept};
+pub(super) use self::replies::Replies;
+pub(super) use self::serve::accept;
 use crate::array::{JobId, JobOutcome, JobStatus, ReshapePreview};
 use crate::raid::{Layout, Level};
 

@@ -6,7 +6,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use serde::Serialize;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::UnixStream;
 use tokio::net::unix::ReadHalf;
@@ -14,7 +13,7 @@ use tokio::sync::{Semaphore, mpsc};
 use tokio::task::spawn_local;
 use tokio::time::timeout;
 
-use super::{Envelope, Reply, Request};
+use super::{Envelope, Replies, Request};
 use crate::daemon::alerts::Alert;
 use crate::daemon::server::Server;
 use crate::daemon::sockets::Listener;
@@ -24,27 +23,6 @@ const MAX_CLIENTS: usize = 128;
 const MAX_REQUEST: u64 = 512 << 10;
 const REQUEST_TIME: Duration = Duration::from_secs(10);
 const QUEUED_REPLIES: usize = 16;
-
-/// Where the replies to one request go.
-pub struct Replies(mpsc::Sender<Reply>);
-
-impl Replies {
-    pub async fn send(&self, value: impl Serialize) -> Result<()> {
-        let reply = Reply::Ok(serde_json::to_value(value)?);
-        self.0.send(reply).await.map_err(|_| anyhow!("the client has left"))
-    }
-
-    /// Completes when nobody listens any more.
-    pub async fn closed(&self) {
-        self.0.closed().await;
-    }
-
-    async fn end(self, outcome: Result<()>) {
-        if let Err(error) = outcome {
-            let _ = self.0.send(Reply::Error(format!("{error:#}"))).await;
-        }
-    }
-}
 
 pub async fn accept(server: Rc<Server>, listener: Listener) {
     let permits = Arc::new(Semaphore::new(MAX_CLIENTS));

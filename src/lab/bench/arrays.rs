@@ -7,11 +7,10 @@ use anyhow::{Context, Error, Result};
 use super::limit::{Capacities, Limit};
 use super::meter::Meter;
 use super::stopwatch::{Noise, Stopwatch, thread_time};
-use super::{Bench, Measured};
 use crate::array::{self, Array, CreateOptions, Settings};
 use crate::base::units::format_size;
 use crate::base::{BLOCK64, GIB, MIB, SECTOR};
-use crate::cache::Volume;
+use crate::cache::{CacheSettings, Volume};
 use crate::lab::driver::{Target, WallClock};
 use crate::lab::results::{Results, Row};
 use crate::lab::sweep::{Axis, Knob, Point};
@@ -94,20 +93,35 @@ pub fn check(members: &[Rc<dyn Member>], series: &[Series]) -> Result<u64> {
     Ok(least)
 }
 
+/// One load, on each array of a sweep.
+pub struct Measured {
+    pub name: String,
+    pub results: Results,
+    /// For each row.
+    pub limits: Vec<Limit>,
+}
+
+/// What the arrays are made of, and what runs on them.
+pub struct Setup<'a> {
+    pub members: &'a [Rc<dyn Member>],
+    pub cache: CacheSettings,
+    pub series: &'a [Series],
+}
+
 /// Runs every point. Each geometry is created and filled once, for all the loads that use it.
 pub async fn measure(
-    bench: &Bench,
+    setup: &Setup<'_>,
     stopwatch: &Stopwatch<WallClock>,
     capacities: &Capacities<'_>,
     noise: &Rc<Noise>,
     progress: &dyn Fn(&str),
 ) -> Result<Vec<Measured>> {
     let points: Vec<_> =
-        bench.series.iter().flat_map(|it| it.points.iter().map(move |point| (it, point))).collect();
+        setup.series.iter().flat_map(|it| it.points.iter().map(move |point| (it, point))).collect();
     let mut outcomes: Vec<Option<(Row, Limit, u64)>> = vec![None; points.len()];
     while let Some(first) = outcomes.iter().position(Option::is_none) {
         let Point { geometry, load, .. } = points[first].1;
-        let rig = Rig::create(bench, *geometry, load, noise.clone()).await?;
+        let rig = Rig::create(setup, *geometry, load, noise.clone()).await?;
         let runs = async {
             rig.fill(stopwatch).await?;
             for (&(series, point), outcome) in points.iter().zip(&mut outcomes) {
@@ -132,13 +146,13 @@ pub async fn measure(
             ("Last array", last.geometry.to_string()),
             ("Its load", last.load.to_string()),
             ("Span", format_size(spans[spans.len() - 1])),
-            ("Cache", format_size(bench.cache.size)),
+            ("Cache", format_size(setup.cache.size)),
         ];
         let facts = facts.map(|(name, value)| (name.to_owned(), value)).into();
         let results = Results { facts, disk: "measured".into(), axes: series.axes.clone(), rows };
         Measured { name: series.name.clone(), results, limits }
     };
-    Ok(bench.series.iter().map(gather).collect())
+    Ok(setup.series.iter().map(gather).collect())
 }
 
 /// An array on the first few members.
@@ -151,17 +165,17 @@ struct Rig {
 
 impl Rig {
     async fn create(
-        bench: &Bench,
+        setup: &Setup<'_>,
         geometry: Geometry,
         load: &Load,
         noise: Rc<Noise>,
     ) -> Result<Rc<Self>> {
-        let used = bench.members[..geometry.members()].iter();
+        let used = setup.members[..geometry.members()].iter();
         let meters: Vec<_> = used.map(|member| Rc::new(Meter::new(member.clone()))).collect();
         let members = || meters.iter().map(|meter| meter.clone() as Rc<dyn Member>).collect();
         let created = array::create(members(), Vec::new(), &options(geometry)).await?;
         let array = Array::open(members(), Settings::default()).await?;
-        let volume = Volume::new(array, bench.cache);
+        let volume = Volume::new(array, setup.cache);
         Ok(Rc::new(Self { volume, meters, noise, span: span(load, created.size) }))
     }
 

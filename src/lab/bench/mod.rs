@@ -21,14 +21,14 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 
+use self::arrays::{Measured, Setup};
 pub use self::arrays::{Series, standard_loads, widths};
 pub use self::deadline::Deadline;
-use self::limit::{Capacities, Limit};
+use self::limit::Capacities;
 use self::machine::Machine;
 use self::probe::{Probe, Speeds, Subject, Together};
 use self::stopwatch::{Noise, Stopwatch};
 use super::driver::WallClock;
-use super::results::Results;
 use crate::base::MIB;
 use crate::base::units::format_size;
 use crate::cache::CacheSettings;
@@ -59,14 +59,6 @@ pub struct Report {
     pub warnings: Vec<String>,
     /// `None` if no model fits, which a warning then says.
     pub disk: Option<Disk>,
-}
-
-/// One load, on each array of a sweep.
-struct Measured {
-    name: String,
-    results: Results,
-    /// For each row.
-    limits: Vec<Limit>,
 }
 
 impl Bench {
@@ -169,7 +161,8 @@ impl Bench {
         }
 
         let capacities = Capacities { members: speeds, together: &together, machine: &machine };
-        let arrays = arrays::measure(self, &stopwatch, &capacities, &noise, progress).await?;
+        let setup = Setup { members: &self.members, cache: self.cache, series: &self.series };
+        let arrays = arrays::measure(&setup, &stopwatch, &capacities, &noise, progress).await?;
         Ok(Report { members, together, machine, arrays, warnings, disk })
     }
 }

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use serde::Serialize;
 
-use super::Explanation;
+use super::scenario::Scenario;
 use crate::raid::{Access, Geometry, Layout, Level, Slot, Stripe};
 
 const MAX_ROWS: usize = 20;
@@ -105,57 +105,53 @@ fn unit_at(geometry: &Geometry, slot: Slot, row: u64) -> Unit {
     unit(geometry, &stripe, role.expect("the stripe at that address has a unit on the member"))
 }
 
-impl Explanation {
-    /// One grid, or one for each set of a two-unit mirror, whose rows differ in size.
-    pub(super) fn grids(&self) -> Vec<Grid> {
-        let (second, first): (Vec<_>, Vec<_>) =
-            self.geometry.slots().partition(|&slot| in_second_set(&self.geometry, slot));
-        [first, second]
-            .into_iter()
-            .filter(|set| !set.is_empty())
-            .map(|set| self.grid(set))
-            .collect()
-    }
+/// One grid, or one for each set of a two-unit mirror, whose rows differ in size.
+pub fn grids(scenario: &Scenario) -> Vec<Grid> {
+    let (second, first): (Vec<_>, Vec<_>) =
+        scenario.geometry.slots().partition(|&slot| in_second_set(&scenario.geometry, slot));
+    [first, second]
+        .into_iter()
+        .filter(|set| !set.is_empty())
+        .map(|set| grid(scenario, set))
+        .collect()
+}
 
-    fn grid(&self, slots: Vec<Slot>) -> Grid {
-        let (geometry, length) = (&self.geometry, unit_on(&self.geometry, slots[0]));
-        let (reads, writes) = (self.plan.reads(), self.plan.writes());
-        let shares = |accesses: &[Access], unit: &Unit| {
-            let share =
-                |offset: u64| offset.saturating_sub(unit.offset).min(length) as f64 / length as f64;
-            let accesses = accesses.iter().filter(|access| access.slot == unit.slot);
-            accesses
-                .map(|at| share(at.offset)..share(at.end()))
-                .filter(|at| !at.is_empty())
-                .collect()
+fn grid(scenario: &Scenario, slots: Vec<Slot>) -> Grid {
+    let (geometry, length) = (&scenario.geometry, unit_on(&scenario.geometry, slots[0]));
+    let (reads, writes) = (scenario.plan.reads(), scenario.plan.writes());
+    let shares = |accesses: &[Access], unit: &Unit| {
+        let share =
+            |offset: u64| offset.saturating_sub(unit.offset).min(length) as f64 / length as f64;
+        let accesses = accesses.iter().filter(|access| access.slot == unit.slot);
+        accesses.map(|at| share(at.offset)..share(at.end())).filter(|at| !at.is_empty()).collect()
+    };
+    let row = |row: u64| {
+        let cell = |&slot: &Slot| {
+            let unit = unit_at(geometry, slot, row);
+            let (reads, writes) = (shares(&reads, &unit), shares(&writes, &unit));
+            Cell { unit, failed: scenario.failed.contains(slot), reads, writes }
         };
-        let row = |row: u64| {
-            let cell = |&slot: &Slot| {
-                let unit = unit_at(geometry, slot, row);
-                let (reads, writes) = (shares(&reads, &unit), shares(&writes, &unit));
-                Cell { unit, failed: self.failed.contains(slot), reads, writes }
-            };
-            Row { offset: row * length, cells: slots.iter().map(cell).collect() }
-        };
-        let places = self.plan.stripes.iter().flat_map(|plan| &plan.stripe.places);
-        let touched = places.filter(|at| slots.contains(&at.slot)).map(|at| at.offset / length);
-        let rows = self.rows_to_show(touched.collect()).into_iter().map(|at| at.map(row)).collect();
-        Grid { slots, rows }
-    }
+        Row { offset: row * length, cells: slots.iter().map(cell).collect() }
+    };
+    let places = scenario.plan.stripes.iter().flat_map(|plan| &plan.stripe.places);
+    let touched = places.filter(|at| slots.contains(&at.slot)).map(|at| at.offset / length);
+    let rows =
+        rows_to_show(scenario, touched.collect()).into_iter().map(|at| at.map(row)).collect();
+    Grid { slots, rows }
+}
 
-    /// The rows that a request touches, or else one turn of the parity's rotation.
-    fn rows_to_show(&self, touched: BTreeSet<u64>) -> Vec<Option<u64>> {
-        let (Some(&first), Some(&last)) = (touched.first(), touched.last()) else {
-            let still = matches!(self.geometry.layout(), Layout::ParityFirst | Layout::ParityLast);
-            let turn = match self.geometry.has_parity() && !still {
-                true => self.geometry.members() / self.geometry.groups(),
-                false => 4,
-            };
-            return (0..turn.min(MAX_ROWS) as u64).map(Some).collect();
+/// The rows that a request touches, or else one turn of the parity's rotation.
+fn rows_to_show(scenario: &Scenario, touched: BTreeSet<u64>) -> Vec<Option<u64>> {
+    let (Some(&first), Some(&last)) = (touched.first(), touched.last()) else {
+        let still = matches!(scenario.geometry.layout(), Layout::ParityFirst | Layout::ParityLast);
+        let turn = match scenario.geometry.has_parity() && !still {
+            true => scenario.geometry.members() / scenario.geometry.groups(),
+            false => 4,
         };
-        match last - first {
-            0..8 => (first..=last.max(first + 1)).map(Some).collect(),
-            _ => (first..first + 4).map(Some).chain([None, Some(last - 1), Some(last)]).collect(),
-        }
+        return (0..turn.min(MAX_ROWS) as u64).map(Some).collect();
+    };
+    match last - first {
+        0..8 => (first..=last.max(first + 1)).map(Some).collect(),
+        _ => (first..first + 4).map(Some).chain([None, Some(last - 1), Some(last)]).collect(),
     }
 }

@@ -11,7 +11,7 @@ use futures_util::future::{Either, select};
 use indicatif::ProgressBar;
 use serde::Serialize;
 
-use super::Explanation;
+use super::scenario::Scenario;
 use super::story::{Section, Tone, count, exact, line};
 use crate::array::{self, Array, CreateOptions, IoError, Settings, round_out};
 use crate::base::units::format_size;
@@ -176,87 +176,73 @@ impl Experiment {
     }
 }
 
-impl Explanation {
-    /// Runs the experiment on the request, as a write, and adds its findings to what is shown.
-    pub fn cut_power(&mut self, progress: &ProgressBar) -> Result<()> {
-        let (geometry, bare) = (self.geometry, self.bare);
-        let Some((_, write)) = self.request.clone() else {
-            bail!("there is no write to cut short")
-        };
-        ensure!(
-            geometry.tolerance() > 0,
-            "{geometry} has no member to spare\n  help: use --level 5"
-        );
-        let area = round_out(
-            &write,
-            if geometry.has_parity() { geometry.band() } else { geometry.stripe_unit() },
-        );
-        ensure!(
-            area.end - area.start <= LONGEST_AREA && area.end <= GIB,
-            "the write's stripes are too large or too far in to try every cut\n  help: keep them \
+/// Runs the experiment on the request, as a write.
+pub fn run(scenario: &Scenario, progress: &ProgressBar) -> Result<Findings> {
+    let (geometry, bare) = (scenario.geometry, scenario.bare);
+    let Some((_, write)) = scenario.request.clone() else {
+        bail!("there is no write to cut short")
+    };
+    ensure!(geometry.tolerance() > 0, "{geometry} has no member to spare\n  help: use --level 5");
+    let area = round_out(
+        &write,
+        if geometry.has_parity() { geometry.band() } else { geometry.stripe_unit() },
+    );
+    ensure!(
+        area.end - area.start <= LONGEST_AREA && area.end <= GIB,
+        "the write's stripes are too large or too far in to try every cut\n  help: keep them \
              within {} and below {}",
-            format_size(LONGEST_AREA),
-            format_size(GIB)
-        );
-        let (experiment, mut findings) =
-            (Experiment { geometry, bare, write, area }, Findings::default());
-        for lose_caches in [false, true] {
-            findings.operations = 0;
-            while let Some(outcomes) = experiment.trials(findings.operations, lose_caches)? {
-                findings.operations += 1;
-                findings.trials += outcomes.len();
-                findings.corrupted += outcomes.iter().flatten().count();
-                findings.first = findings.first.or(outcomes.into_iter().flatten().next());
-                progress.update(|state| {
-                    state.set_len(state.len().unwrap_or(0).max(2 * findings.operations));
-                    state.set_pos(state.pos() + 1);
-                });
-            }
+        format_size(LONGEST_AREA),
+        format_size(GIB)
+    );
+    let (experiment, mut findings) =
+        (Experiment { geometry, bare, write, area }, Findings::default());
+    for lose_caches in [false, true] {
+        findings.operations = 0;
+        while let Some(outcomes) = experiment.trials(findings.operations, lose_caches)? {
+            findings.operations += 1;
+            findings.trials += outcomes.len();
+            findings.corrupted += outcomes.iter().flatten().count();
+            findings.first = findings.first.or(outcomes.into_iter().flatten().next());
+            progress.update(|state| {
+                state.set_len(state.len().unwrap_or(0).max(2 * findings.operations));
+                state.set_pos(state.pos() + 1);
+            });
         }
-        progress.finish_and_clear();
-        self.power_cuts = Some(findings);
-        Ok(())
     }
+    progress.finish_and_clear();
+    Ok(findings)
+}
 
-    pub(super) fn power_cut_section(&self) -> Option<Section> {
-        let Findings { operations, trials, corrupted, first } = self.power_cuts.as_ref()?;
-        let plain = |label, text: String| line(Tone::Plain, label, text);
-        let mut lines = vec![
-            plain(
-                "data",
-                "D0 holds \"aaaa\", D1 \"bbbb\" and so on, and the write brings \"ZZZZ\"".into(),
-            ),
-            plain(
-                "cuts",
-                format!("before each of the {operations} writes and flushes that the members get"),
-            ),
-            plain(
-                "then",
-                "unflushed writes are kept or lost, and each member in turn fails".into(),
-            ),
-        ];
-        let Some(Corruption { after_operations, lost, address, bytes, was, is }) = first else {
-            lines.push(line(
-                Tone::Read,
-                "result",
-                format!("no other data changed in {trials} trials"),
-            ));
-            return Some(Section { title: "Power cut: no write hole".into(), lines });
-        };
-        let outcome = is
-            .as_ref()
-            .map_or("cannot be read".into(), |is| format!("reads \"{is}\", with no error"));
-        let after = count(*after_operations as usize, "operation");
-        let (bytes, unit) = (exact(*bytes), address / self.geometry.stripe_unit());
-        lines.extend([
-            line(
-                Tone::Write,
-                "result",
-                format!("other data changed in {corrupted} of {trials} trials"),
-            ),
-            plain("first", format!("power cut after {after}, then slot {lost} failed")),
-            plain("damage", format!("{bytes} of D{unit} held \"{was}\" and now {outcome}")),
-        ]);
-        Some(Section { title: "Power cut: the write hole".into(), lines })
-    }
+pub fn section(scenario: &Scenario, findings: &Findings) -> Section {
+    let Findings { operations, trials, corrupted, first } = findings;
+    let plain = |label, text: String| line(Tone::Plain, label, text);
+    let mut lines = vec![
+        plain(
+            "data",
+            "D0 holds \"aaaa\", D1 \"bbbb\" and so on, and the write brings \"ZZZZ\"".into(),
+        ),
+        plain(
+            "cuts",
+            format!("before each of the {operations} writes and flushes that the members get"),
+        ),
+        plain("then", "unflushed writes are kept or lost, and each member in turn fails".into()),
+    ];
+    let Some(Corruption { after_operations, lost, address, bytes, was, is }) = first else {
+        lines.push(line(Tone::Read, "result", format!("no other data changed in {trials} trials")));
+        return Section { title: "Power cut: no write hole".into(), lines };
+    };
+    let outcome =
+        is.as_ref().map_or("cannot be read".into(), |is| format!("reads \"{is}\", with no error"));
+    let after = count(*after_operations as usize, "operation");
+    let (bytes, unit) = (exact(*bytes), address / scenario.geometry.stripe_unit());
+    lines.extend([
+        line(
+            Tone::Write,
+            "result",
+            format!("other data changed in {corrupted} of {trials} trials"),
+        ),
+        plain("first", format!("power cut after {after}, then slot {lost} failed")),
+        plain("damage", format!("{bytes} of D{unit} held \"{was}\" and now {outcome}")),
+    ]);
+    Section { title: "Power cut: the write hole".into(), lines }
 }

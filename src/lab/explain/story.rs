@@ -1,7 +1,8 @@
 //! What is said about a plan, the same in a terminal and in a picture.
 
+use super::formulas::formulas;
 use super::grid::{stripe_number, unit};
-use super::{Explanation, verb};
+use super::scenario::{Scenario, verb};
 use crate::base::units::format_size;
 use crate::raid::{Access, Cost, Level, Method, StripePlan};
 
@@ -74,118 +75,106 @@ fn reason(method: Method) -> &'static str {
     }
 }
 
-impl Explanation {
-    /// The array, then the request or the array's worth.
-    pub(super) fn headline(&self) -> [String; 2] {
-        let mut array = self.geometry.to_string();
-        array += if self.bare { ", bare" } else { "" };
-        if !self.failed.is_empty() {
-            array += &format!(", {} failed", slots(self.failed.iter()));
-        }
-        let Some((direction, range)) = &self.request else { return [array, self.worth()] };
-        let describe = |range: &std::ops::Range<u64>| {
-            format!("{} at {}", exact(range.end - range.start), exact(range.start))
-        };
-        let mut request = format!("A {} of {}", verb(*direction), describe(range));
-        if *range != self.planned {
-            request += &format!(", which in whole blocks is {}", describe(&self.planned));
-        }
-        [array, request]
+/// The array, then the request or the array's worth.
+pub fn headline(scenario: &Scenario) -> [String; 2] {
+    let mut array = scenario.geometry.to_string();
+    array += if scenario.bare { ", bare" } else { "" };
+    if !scenario.failed.is_empty() {
+        array += &format!(", {} failed", slots(scenario.failed.iter()));
     }
-
-    fn worth(&self) -> String {
-        let geometry = &self.geometry;
-        let depth = 1 << 50;
-        let share = geometry.capacity(depth) as f64 / depth as f64 / geometry.members() as f64;
-        let safety = match geometry.tolerance() {
-            _ if !geometry.survives(self.failed) => "It has lost data".into(),
-            _ if !self.failed.is_empty() => "All of it can still be read".into(),
-            0 => "It survives no failure".into(),
-            1 => "It survives any one failure".into(),
-            losses => format!("It survives any {losses} failures"),
-        };
-        format!("{:.0}% of its space holds data. {safety}.", share * 100.0)
+    let Some((direction, range)) = &scenario.request else { return [array, worth(scenario)] };
+    let describe = |range: &std::ops::Range<u64>| {
+        format!("{} at {}", exact(range.end - range.start), exact(range.start))
+    };
+    let mut request = format!("A {} of {}", verb(*direction), describe(range));
+    if *range != scenario.planned {
+        request += &format!(", which in whole blocks is {}", describe(&scenario.planned));
     }
+    [array, request]
+}
 
-    /// What the names in the grid mean.
-    pub(super) fn key(&self) -> &'static str {
-        match self.geometry.level() {
-            Level::TwoUnitMirror => "D: data in the first unit, E: the same data in the second",
-            Level::Raid0 => "D: data",
-            Level::Raid1 | Level::Raid10 => "D: data, once for each copy",
-            Level::Raid5 | Level::Raid50 => "D: data, P: parity",
-            Level::Raid6 | Level::Raid60 => "D: data, P and Q: parity",
-        }
+fn worth(scenario: &Scenario) -> String {
+    let geometry = &scenario.geometry;
+    let depth = 1 << 50;
+    let share = geometry.capacity(depth) as f64 / depth as f64 / geometry.members() as f64;
+    let safety = match geometry.tolerance() {
+        _ if !geometry.survives(scenario.failed) => "It has lost data".into(),
+        _ if !scenario.failed.is_empty() => "All of it can still be read".into(),
+        0 => "It survives no failure".into(),
+        1 => "It survives any one failure".into(),
+        losses => format!("It survives any {losses} failures"),
+    };
+    format!("{:.0}% of its space holds data. {safety}.", share * 100.0)
+}
+
+/// What the names in the grid mean.
+pub fn key(scenario: &Scenario) -> &'static str {
+    match scenario.geometry.level() {
+        Level::TwoUnitMirror => "D: data in the first unit, E: the same data in the second",
+        Level::Raid0 => "D: data",
+        Level::Raid1 | Level::Raid10 => "D: data, once for each copy",
+        Level::Raid5 | Level::Raid50 => "D: data, P: parity",
+        Level::Raid6 | Level::Raid60 => "D: data, P and Q: parity",
     }
+}
 
-    pub(super) fn sections(&self) -> Vec<Section> {
-        let stripes = &self.plan.stripes;
-        let mut sections: Vec<Section> = Vec::new();
-        if stripes.len() > TOLD.0 + TOLD.1 + 1 {
-            let (first, rest) = stripes.split_at(TOLD.0);
-            let (middle, last) = rest.split_at(rest.len() - TOLD.1);
-            let mut methods: Vec<_> = middle.iter().map(|plan| plan.method.name()).collect();
-            methods.sort_unstable();
-            methods.dedup();
-            let title = format!("{} more: {}", middle.len(), methods.join(", "));
-            sections.extend(first.iter().map(|plan| self.stripe_section(plan)));
-            sections.push(Section { title, lines: Vec::new() });
-            sections.extend(last.iter().map(|plan| self.stripe_section(plan)));
-        } else {
-            sections.extend(stripes.iter().map(|plan| self.stripe_section(plan)));
-        }
-        if stripes.len() > 1 {
-            let (reads, writes) = (self.plan.reads(), self.plan.writes());
-            let sums = [total(&reads, "read"), total(&writes, "write")].join(" and ");
-            let title = format!("In all, with neighbours on a member joined: {sums}");
-            sections.push(Section { title, lines: Vec::new() });
-        }
-        sections.extend(self.log_section());
-        sections.extend(self.power_cut_section());
-        sections
+pub fn plan_sections(scenario: &Scenario) -> Vec<Section> {
+    let stripes = &scenario.plan.stripes;
+    let mut sections: Vec<Section> = Vec::new();
+    if stripes.len() > TOLD.0 + TOLD.1 + 1 {
+        let (first, rest) = stripes.split_at(TOLD.0);
+        let (middle, last) = rest.split_at(rest.len() - TOLD.1);
+        let mut methods: Vec<_> = middle.iter().map(|plan| plan.method.name()).collect();
+        methods.sort_unstable();
+        methods.dedup();
+        let title = format!("{} more: {}", middle.len(), methods.join(", "));
+        sections.extend(first.iter().map(|plan| stripe_section(scenario, plan)));
+        sections.push(Section { title, lines: Vec::new() });
+        sections.extend(last.iter().map(|plan| stripe_section(scenario, plan)));
+    } else {
+        sections.extend(stripes.iter().map(|plan| stripe_section(scenario, plan)));
     }
+    if stripes.len() > 1 {
+        let (reads, writes) = (scenario.plan.reads(), scenario.plan.writes());
+        let sums = [total(&reads, "read"), total(&writes, "write")].join(" and ");
+        let title = format!("In all, with neighbours on a member joined: {sums}");
+        sections.push(Section { title, lines: Vec::new() });
+    }
+    sections
+}
 
-    fn stripe_section(&self, plan: &StripePlan) -> Section {
-        let stripe = &plan.stripe;
-        let subject = match stripe.has_parity() {
-            true => format!("Stripe {}", stripe_number(&self.geometry, stripe)),
-            false => unit(&self.geometry, stripe, 0).name,
-        };
-        let access = |tone: Tone, access: &Access| {
-            let role = stripe.places.iter().position(|place| place.slot == access.slot);
-            let name = role.map_or("".into(), |role| unit(&self.geometry, stripe, role).name);
-            let (label, star) = if tone == Tone::Read { ("read", "") } else { ("write", "*") };
-            let (length, offset) = (exact(access.length.into()), exact(access.offset));
-            line(tone, label, format!("{name}{star} on slot {}, {length} at {offset}", access.slot))
-        };
-        let mut lines: Vec<Line> = plan.reads.iter().map(|at| access(Tone::Read, at)).collect();
-        let formulas = self.formulas(plan).into_iter();
-        lines.extend(formulas.map(|formula| line(Tone::Compute, "compute", formula)));
-        lines.extend(plan.writes.iter().map(|at| access(Tone::Write, at)));
-        let cost = [total(&plan.reads, "read"), total(&plan.writes, "write")].join(" and ");
-        if stripe.has_parity() {
-            lines.push(line(Tone::Plain, "cost", cost));
-        }
-        lines.extend(plan.rejected.iter().map(|&Cost { method, reads, read_bytes }| {
-            let reads = volume(reads, "read", read_bytes);
-            line(Tone::Plain, "instead", format!("{} would take {reads}", method.name()))
+fn stripe_section(scenario: &Scenario, plan: &StripePlan) -> Section {
+    let stripe = &plan.stripe;
+    let subject = match stripe.has_parity() {
+        true => format!("Stripe {}", stripe_number(&scenario.geometry, stripe)),
+        false => unit(&scenario.geometry, stripe, 0).name,
+    };
+    let access = |tone: Tone, access: &Access| {
+        let role = stripe.places.iter().position(|place| place.slot == access.slot);
+        let name = role.map_or("".into(), |role| unit(&scenario.geometry, stripe, role).name);
+        let (label, star) = if tone == Tone::Read { ("read", "") } else { ("write", "*") };
+        let (length, offset) = (exact(access.length.into()), exact(access.offset));
+        line(tone, label, format!("{name}{star} on slot {}, {length} at {offset}", access.slot))
+    };
+    let mut lines: Vec<Line> = plan.reads.iter().map(|at| access(Tone::Read, at)).collect();
+    let formulas = formulas(scenario, plan).into_iter();
+    lines.extend(formulas.map(|formula| line(Tone::Compute, "compute", formula)));
+    lines.extend(plan.writes.iter().map(|at| access(Tone::Write, at)));
+    let cost = [total(&plan.reads, "read"), total(&plan.writes, "write")].join(" and ");
+    if stripe.has_parity() {
+        lines.push(line(Tone::Plain, "cost", cost));
+    }
+    lines.extend(plan.rejected.iter().map(|&Cost { method, reads, read_bytes }| {
+        let reads = volume(reads, "read", read_bytes);
+        line(Tone::Plain, "instead", format!("{} would take {reads}", method.name()))
+    }));
+    let partial = [Method::ReadModifyWrite, Method::ReconstructWrite];
+    if partial.contains(&plan.method) || plan.method == Method::RecoverWrite {
+        let possible =
+            |method| method == plan.method || plan.rejected.iter().any(|at| at.method == method);
+        lines.extend(partial.into_iter().filter(|&method| !possible(method)).map(|method| {
+            line(Tone::Plain, "instead", format!("{} would need a failed member", method.name()))
         }));
-        let partial = [Method::ReadModifyWrite, Method::ReconstructWrite];
-        if partial.contains(&plan.method) || plan.method == Method::RecoverWrite {
-            let possible = |method| {
-                method == plan.method || plan.rejected.iter().any(|at| at.method == method)
-            };
-            lines.extend(partial.into_iter().filter(|&method| !possible(method)).map(|method| {
-                line(
-                    Tone::Plain,
-                    "instead",
-                    format!("{} would need a failed member", method.name()),
-                )
-            }));
-        }
-        Section {
-            title: format!("{subject}: {} ({})", plan.method.name(), reason(plan.method)),
-            lines,
-        }
     }
+    Section { title: format!("{subject}: {} ({})", plan.method.name(), reason(plan.method)), lines }
 }

@@ -2,9 +2,9 @@
 
 use std::ops::Range;
 
-use super::Explanation;
-use super::grid::{Cell, Content, Grid};
-use super::story::{Section, Tone, exact};
+use super::grid::{Cell, Content, Grid, grids};
+use super::scenario::Scenario;
+use super::story::{Section, Tone, exact, headline, key};
 use crate::lab::report::markup;
 
 const MARGIN: usize = 24;
@@ -147,45 +147,43 @@ impl Canvas {
     }
 }
 
-impl Explanation {
-    pub fn to_svg(&self) -> String {
-        let grids = self.grids();
-        let rows = || grids.iter().flat_map(|grid| grid.rows.iter().flatten());
-        let offsets = rows().map(|row| exact(row.offset).len()).max().unwrap_or(0);
-        let left = MARGIN + LABEL_WIDTH.max(offsets * (CHARACTER + 1) + 10);
-        let names = rows().flat_map(|row| &row.cells).map(|cell| cell.unit.name.len()).max();
-        let columns = grids[0].slots.len();
-        let cell_width = ((MIN_WIDTH - left - MARGIN) / columns)
-            .saturating_sub(GAP)
-            .clamp(64, 150)
-            .max((names.unwrap_or(0) + 5) * (CHARACTER + 1));
-        let [array, request] = self.headline();
-        let group = self.geometry.members() / self.geometry.groups();
-        let x = |column: usize| left + column * (cell_width + GAP) + column / group * 3 * GAP;
-        let width = (x(columns - 1) + cell_width + MARGIN)
-            .max(MIN_WIDTH)
-            .max(2 * MARGIN + array.len() * (CHARACTER + 2));
+pub fn render(scenario: &Scenario, sections: &[Section]) -> String {
+    let grids = grids(scenario);
+    let rows = || grids.iter().flat_map(|grid| grid.rows.iter().flatten());
+    let offsets = rows().map(|row| exact(row.offset).len()).max().unwrap_or(0);
+    let left = MARGIN + LABEL_WIDTH.max(offsets * (CHARACTER + 1) + 10);
+    let names = rows().flat_map(|row| &row.cells).map(|cell| cell.unit.name.len()).max();
+    let columns = grids[0].slots.len();
+    let cell_width = ((MIN_WIDTH - left - MARGIN) / columns)
+        .saturating_sub(GAP)
+        .clamp(64, 150)
+        .max((names.unwrap_or(0) + 5) * (CHARACTER + 1));
+    let [array, request] = headline(scenario);
+    let group = scenario.geometry.members() / scenario.geometry.groups();
+    let x = |column: usize| left + column * (cell_width + GAP) + column / group * 3 * GAP;
+    let width = (x(columns - 1) + cell_width + MARGIN)
+        .max(MIN_WIDTH)
+        .max(2 * MARGIN + array.len() * (CHARACTER + 2));
 
-        let mut canvas = Canvas { body: String::new(), width, y: MARGIN - 8 };
-        canvas.paragraph(MARGIN, INK, " font-size=\"17\" font-weight=\"bold\"", &array);
-        canvas.paragraph(MARGIN, INK, "", &request);
-        for grid in &grids {
-            canvas.grid(grid, x, cell_width);
-        }
-        let marks = self.request.as_ref().map(|_| ", R and W: the part read and written, *: new");
-        let key = format!("{}{}", self.key(), marks.unwrap_or_default());
-        canvas.y += LINE - GAP;
-        canvas.text(left, canvas.y, FAINT, " font-size=\"12\"", &key);
-        for section in self.sections() {
-            canvas.section(&section);
-        }
-        let (height, title) = (canvas.y + MARGIN, markup(&format!("{array}. {request}")));
-        format!(
-            "<svg xmlns=\"http://www.w3.org/2000/svg\" width=\"{width}\" height=\"{height}\" \
+    let mut canvas = Canvas { body: String::new(), width, y: MARGIN - 8 };
+    canvas.paragraph(MARGIN, INK, " font-size=\"17\" font-weight=\"bold\"", &array);
+    canvas.paragraph(MARGIN, INK, "", &request);
+    for grid in &grids {
+        canvas.grid(grid, x, cell_width);
+    }
+    let marks = scenario.request.as_ref().map(|_| ", R and W: the part read and written, *: new");
+    let key = format!("{}{}", key(scenario), marks.unwrap_or_default());
+    canvas.y += LINE - GAP;
+    canvas.text(left, canvas.y, FAINT, " font-size=\"12\"", &key);
+    for section in sections {
+        canvas.section(section);
+    }
+    let (height, title) = (canvas.y + MARGIN, markup(&format!("{array}. {request}")));
+    format!(
+        "<svg xmlns=\"http://www.w3.org/2000/svg\" width=\"{width}\" height=\"{height}\" \
              viewBox=\"0 0 {width} {height}\" role=\"img\" font-size=\"14\" \
              font-family=\"Helvetica, Arial, sans-serif\">\n<title>{title}</title>\n\
              <rect width=\"{width}\" height=\"{height}\" fill=\"#ffffff\"/>\n{}</svg>\n",
-            canvas.body
-        )
-    }
+        canvas.body
+    )
 }

@@ -19,7 +19,7 @@ fn explain(
 }
 
 fn formulas(explanation: Explanation) -> Vec<String> {
-    explanation.formulas(&explanation.plan.stripes[0])
+    super::formulas(&explanation.scenario, &explanation.scenario.plan.stripes[0])
 }
 
 #[test]
@@ -58,7 +58,7 @@ fn every_unit_is_drawn_where_the_layout_puts_it() {
         let failed =
             (0..geometry.tolerance().min(rng.usize(..3))).map(|at| Slot(at as u8)).collect();
         let explanation = Explanation::new(geometry, rng.bool(), failed, request).unwrap();
-        for row in explanation.grids().iter().flat_map(|grid| grid.rows.iter().flatten()) {
+        for row in grids(&explanation.scenario).iter().flat_map(|grid| grid.rows.iter().flatten()) {
             for unit in row.cells.iter().map(|cell| &cell.unit) {
                 assert_eq!(unit.offset, row.offset, "{geometry}");
                 let Some(address) = unit.address else { continue };
@@ -102,7 +102,7 @@ fn the_steps_send_direct_what_the_engine_does() {
                 let explanation =
                     Explanation::new(geometry, false, SlotSet::EMPTY, request).unwrap();
                 assert_eq!(
-                    explanation.direct_bytes(),
+                    super::log_steps::direct_bytes(&explanation.scenario),
                     direct() - before,
                     "{geometry}: {length} at {offset}"
                 );

@@ -2,9 +2,10 @@
 
 use anstyle::{AnsiColor, Style};
 
-use super::grid::{Cell, Content, Grid};
-use super::story::{Tone, count, exact};
-use super::{Executed, Explanation, StripeWork};
+use super::executed::{Executed, StripeWork};
+use super::grid::{Cell, Content, Grid, grids};
+use super::scenario::Scenario;
+use super::story::{Section, Tone, count, exact, headline, key};
 use crate::base::units::size_argument;
 use crate::raid::Access;
 
@@ -65,27 +66,25 @@ fn grid_text(grid: &Grid) -> String {
     rows.iter().map(line).collect()
 }
 
-impl Explanation {
-    pub fn to_text(&self) -> String {
-        let [array, request] = self.headline();
-        let mut text = format!("{}\n{request}\n", paint(BOLD, &array));
-        for grid in self.grids() {
-            text += &format!("\n{}", grid_text(&grid));
-        }
-        let mut key = self.key().to_string();
-        key += if self.failed.is_empty() { "" } else { ", ( ): lost" };
-        key += if self.request.is_some() { ", r: read, w: written, *: new" } else { "" };
-        text += &paint(DIM, &key);
-        for section in self.sections() {
-            text += &format!("\n\n{}", paint(BOLD, &section.title));
-            let width = section.lines.iter().map(|line| line.label.len()).max().unwrap_or(0);
-            for line in &section.lines {
-                let label = paint(style(line.tone), &format!("{:width$}", line.label));
-                text += &format!("\n  {label}  {}", line.text);
-            }
-        }
-        text
+pub fn render(scenario: &Scenario, sections: &[Section]) -> String {
+    let [array, request] = headline(scenario);
+    let mut text = format!("{}\n{request}\n", paint(BOLD, &array));
+    for grid in grids(scenario) {
+        text += &format!("\n{}", grid_text(&grid));
     }
+    let mut key = key(scenario).to_string();
+    key += if scenario.failed.is_empty() { "" } else { ", ( ): lost" };
+    key += if scenario.request.is_some() { ", r: read, w: written, *: new" } else { "" };
+    text += &paint(DIM, &key);
+    for section in sections {
+        text += &format!("\n\n{}", paint(BOLD, &section.title));
+        let width = section.lines.iter().map(|line| line.label.len()).max().unwrap_or(0);
+        for line in &section.lines {
+            let label = paint(style(line.tone), &format!("{:width$}", line.label));
+            text += &format!("\n  {label}  {}", line.text);
+        }
+    }
+    text
 }
 
 impl Executed {

@@ -12,12 +12,12 @@ mod written;
 
 use std::rc::Rc;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::time::Duration;
 
 use anyhow::Result;
 use indicatif::ProgressBar;
 
 pub use rig::Rig;
+pub use steady::Length;
 pub use timeline::{Timeline, in_virtual_time};
 pub use written::as_written;
 
@@ -42,33 +42,11 @@ pub struct Simulation {
     pub length: Length,
 }
 
-/// How long to measure, after any warm-up.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Length {
-    /// A whole trace, or enough of a described load for its figures to settle.
-    #[default]
-    Enough,
-    Requests(u64),
-    /// Of virtual time.
-    Time(Duration),
-}
-
 #[derive(Clone, Debug, PartialEq)]
 pub struct Outcome {
     pub measurement: Measurement,
     /// The share of the time for which each member was busy.
     pub utilisation: Vec<f64>,
-}
-
-impl Length {
-    /// Whether a measurement has reached it, unless that is for the load to decide.
-    fn reached(self, tally: &Tally) -> Option<bool> {
-        match self {
-            Self::Enough => None,
-            Self::Requests(requests) => Some(tally.requests >= requests),
-            Self::Time(time) => Some(tally.elapsed >= time),
-        }
-    }
 }
 
 impl Simulation {
@@ -100,11 +78,12 @@ impl Simulation {
         timeline: Timeline,
         progress: ProgressBar,
     ) -> Result<Outcome> {
-        steady::warm_read_caches(self, workload, &rig, &timeline).await?;
+        let (load, cache) = (&self.load, self.cache.as_ref());
+        steady::warm_read_caches(cache, workload, &rig, &timeline).await?;
         let driver = Driver::start(rig.clone(), timeline, &self.load)?;
-        driver.measure(showing(&progress, steady::warm(self, workload))).await?;
+        driver.measure(showing(&progress, steady::warm(load, cache, workload))).await?;
         let before = rig.busy();
-        let enough = steady::enough(self, workload, rig.clone());
+        let enough = steady::enough(self.length, load, cache, workload, rig.clone());
         let mut measurement = driver.measure(showing(&progress, enough)).await?;
         if let Arrivals::Open { rate } = workload.arrivals {
             // More than chance explains: four standard deviations of a Poisson count.

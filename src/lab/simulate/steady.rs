@@ -4,11 +4,12 @@
 //! will later serve. Neither may count.
 
 use std::rc::Rc;
+use std::time::Duration;
 
 use anyhow::Result;
 use futures_util::{StreamExt, TryStreamExt, stream};
 
-use super::{Length, Rig, Simulation, Timeline};
+use super::{Rig, Timeline};
 use crate::base::tuning::DEFAULT_TABLE_CACHE;
 use crate::base::{BLOCK64, GIB, KIB, MIB};
 use crate::cache::CacheSettings;
@@ -25,8 +26,30 @@ const RARE_WRITES: u64 = 50;
 /// The data that the default cache of checksums covers.
 const TABLE_CACHE: u64 = DEFAULT_TABLE_CACHE / BLOCK64 * REGION;
 
-fn clients(simulation: &Simulation) -> u64 {
-    simulation.load.concurrency().unwrap_or(32) as u64
+/// How long to measure, after any warm-up.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Length {
+    /// A whole trace, or enough of a described load for its figures to settle.
+    #[default]
+    Enough,
+    Requests(u64),
+    /// Of virtual time.
+    Time(Duration),
+}
+
+impl Length {
+    /// Whether a measurement has reached it, unless that is for the load to decide.
+    pub(super) fn reached(self, tally: &Tally) -> Option<bool> {
+        match self {
+            Self::Enough => None,
+            Self::Requests(requests) => Some(tally.requests >= requests),
+            Self::Time(time) => Some(tally.elapsed >= time),
+        }
+    }
+}
+
+fn clients(load: &Load) -> u64 {
+    load.concurrency().unwrap_or(32) as u64
 }
 
 /// Whether the write cache has been through this many turns, by size or by age.
@@ -48,12 +71,12 @@ fn turned_over(
 
 /// Fills the caches of checksums and of data, where the load stays within reach of them.
 pub async fn warm_read_caches(
-    simulation: &Simulation,
+    cache: Option<&CacheSettings>,
     workload: &Workload,
     rig: &Rc<Rig>,
     timeline: &Timeline,
 ) -> Result<()> {
-    let Some(cache) = &simulation.cache else { return Ok(()) };
+    let Some(cache) = cache else { return Ok(()) };
     let span = workload.span.map_or(rig.size(), |span| span.min(rig.size()));
     let hot = workload.hot_spot.map_or(span, |hot| (span as f64 * hot.space) as u64);
     if hot <= 32 * TABLE_CACHE {
@@ -78,21 +101,26 @@ pub async fn warm_read_caches(
 }
 
 /// Says when the warm-up is over.
-pub fn warm(simulation: &Simulation, workload: &Workload) -> impl FnMut(&Tally) -> bool + use<> {
-    let requests = 4 * clients(simulation);
-    let filled = turned_over(simulation.cache.as_ref(), workload, 1);
+pub fn warm(
+    load: &Load,
+    cache: Option<&CacheSettings>,
+    workload: &Workload,
+) -> impl FnMut(&Tally) -> bool + use<> {
+    let requests = 4 * clients(load);
+    let filled = turned_over(cache, workload, 1);
     move |tally| tally.requests >= requests && filled(tally)
 }
 
 /// Says when the measurement is over.
 pub fn enough(
-    simulation: &Simulation,
+    length: Length,
+    load: &Load,
+    cache: Option<&CacheSettings>,
     workload: &Workload,
     rig: Rc<Rig>,
 ) -> impl FnMut(&Tally) -> bool + use<> {
-    let (length, clients, dirty_before) =
-        (simulation.length, clients(simulation), rig.dirty_bytes());
-    let cache = simulation.cache.as_ref().filter(|_| length == Length::Enough);
+    let (clients, dirty_before) = (clients(load), rig.dirty_bytes());
+    let cache = cache.filter(|_| length == Length::Enough);
     let (turned, overdue) = (turned_over(cache, workload, 2), turned_over(cache, workload, 6));
     move |tally| {
         length.reached(tally).unwrap_or_else(|| {

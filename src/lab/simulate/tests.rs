@@ -1,3 +1,5 @@
+use std::time::Duration;
+
 use super::*;
 use crate::base::{GIB, KIB, MIB};
 use crate::model::disk::Direction;

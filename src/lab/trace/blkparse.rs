@@ -4,9 +4,9 @@
 
 use anyhow::Result;
 
+use super::entry::{Entry, FLUSH};
 use super::lines::{Lines, is_comment};
 use super::values::{self, SECOND};
-use super::{Entry, FLUSH};
 use crate::lab::workload::{Action, Request};
 
 /// Queued, issued, inserted and completed: the first of these that the trace has is counted.

@@ -1,7 +1,7 @@
 //! Which cell of a row holds what, and in which unit.
 
+use super::entry::{Entry, FLUSH};
 use super::values::{self, MICROSECOND, MILLISECOND, SECOND, TICK};
-use super::{Entry, FLUSH};
 use crate::base::{KIB, MIB};
 use crate::lab::workload::{Action, Request};
 

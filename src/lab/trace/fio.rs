@@ -1,8 +1,8 @@
 //! fio's `write_iolog`: lines of `[TIME] FILE ACTION [OFFSET LENGTH]`.
 
+use super::entry::{Entry, FLUSH};
 use super::lines::is_comment;
 use super::values::{self, MICROSECOND};
-use super::{Entry, FLUSH};
 use crate::lab::workload::{Action, Request};
 
 pub struct Fio {

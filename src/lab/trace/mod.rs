@@ -2,6 +2,7 @@
 
 mod blkparse;
 mod columns;
+mod entry;
 mod fio;
 mod lines;
 mod table;
@@ -20,6 +21,7 @@ use rustc_hash::FxHashMap;
 use super::workload::{Action, LONGEST_REQUEST, Request};
 use crate::base::units::format_size;
 use crate::base::{MIB, text};
+use entry::Entry;
 use lines::Lines;
 
 /// Lines of titles and notes that may come before the trace.
@@ -59,16 +61,6 @@ impl Record {
         Request { action, offset: offset.min(size - length), length }
     }
 }
-
-/// A request as one line gives it. Times are in nanoseconds, from any moment.
-struct Entry {
-    request: Request,
-    device: String,
-    time: Option<i128>,
-    latency: Option<i128>,
-}
-
-const FLUSH: Request = Request { action: Action::Flush, offset: 0, length: 0 };
 
 enum Format {
     Fio(fio::Fio),

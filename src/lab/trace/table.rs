@@ -3,8 +3,9 @@
 use csv_core::{ReadRecordResult, Reader, ReaderBuilder};
 
 use super::columns::Columns;
+use super::entry::Entry;
 use super::lines::{LONGEST_LINE, Lines, is_comment};
-use super::{Entry, values};
+use super::values;
 
 const MAX_CELLS: usize = 1024;
 

@@ -10,6 +10,7 @@ use bytes::Bytes;
 use rustc_hash::FxHashMap;
 use tokio::time::Instant;
 
+use super::power::Volatile;
 use super::{Faults, Power};
 use crate::base::buffer::{Buffer, zero_slice};
 use crate::base::{BLOCK, BLOCK64, SECTOR};
@@ -50,6 +51,12 @@ pub struct SimDisk {
     pub(super) connection: Cell<u64>,
 }
 
+impl Volatile for SimDisk {
+    fn lose_power(&self) {
+        self.lose_cache();
+    }
+}
+
 impl SimDisk {
     pub fn new(name: &str, size: u64, power: &Rc<Power>) -> Rc<Self> {
         let info = MemberInfo {
@@ -63,7 +70,7 @@ impl SimDisk {
         let (contents, faults, traffic, busy_until, connection) = Default::default();
         let power = power.clone();
         let disk = Rc::new(Self { info, power, contents, faults, traffic, busy_until, connection });
-        disk.power.disks.borrow_mut().push(Rc::downgrade(&disk));
+        disk.power.disks.borrow_mut().push(Rc::<Self>::downgrade(&disk));
         disk
     }
 

@@ -4,8 +4,12 @@ use std::cell::{Cell, RefCell};
 use std::rc::{Rc, Weak};
 use std::time::Duration;
 
-use super::SimDisk;
 use crate::base::task::Signal;
+
+/// What a power cut can damage.
+pub(super) trait Volatile {
+    fn lose_power(&self);
+}
 
 /// The supply that a set of disks share with the server that uses them.
 pub struct Power {
@@ -17,7 +21,7 @@ pub struct Power {
     pub(super) boot: Cell<u64>,
     jitter: Cell<bool>,
     went_off: Signal,
-    pub(super) disks: RefCell<Vec<Weak<SimDisk>>>,
+    pub(super) disks: RefCell<Vec<Weak<dyn Volatile>>>,
     /// The blocks that are free in a store that all the disks share, if that is limited.
     pub(super) room: Cell<Option<u64>>,
 }
@@ -77,7 +81,7 @@ impl Power {
 
     /// Keeps, loses or tears each write that was not flushed. Without this a cut is a `kill -9`.
     pub fn lose_caches(&self) {
-        self.disks.borrow().iter().filter_map(Weak::upgrade).for_each(|disk| disk.lose_cache());
+        self.disks.borrow().iter().filter_map(Weak::upgrade).for_each(|disk| disk.lose_power());
     }
 
     pub fn restore(&self) {

@@ -6,7 +6,9 @@
 
 mod drive;
 mod file;
+mod media;
 mod platters;
+mod size;
 #[cfg(test)]
 mod tests;
 
@@ -14,6 +16,8 @@ use serde::{Deserialize, Serialize};
 
 pub use drive::{Command, Drive};
 pub use file::BUILT_IN;
+use media::MILLISECOND;
+pub use media::{Direction, Rotating, Solid};
 use platters::Platters;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -22,10 +26,10 @@ pub struct Disk {
     pub name: String,
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub description: String,
-    #[serde(with = "file::size")]
+    #[serde(with = "size")]
     pub capacity: u64,
     /// How much of it, from the start, an array uses. Zero means all.
-    #[serde(default, with = "file::size", skip_serializing_if = "file::is_zero")]
+    #[serde(default, with = "size", skip_serializing_if = "size::is_zero")]
     pub used: u64,
     /// Added to every read and write.
     #[serde(default)]
@@ -38,83 +42,9 @@ pub struct Disk {
     pub solid: Option<Solid>,
 }
 
-/// One arm, which serves one command at a time.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Rotating {
-    pub rpm: f64,
-    /// Between two random cylinders of the whole disk.
-    pub seek_mean_ms: f64,
-    /// To the next cylinder: an eighth of the mean by default.
-    pub seek_min_ms: Option<f64>,
-    /// Across the disk: twice the mean by default.
-    pub seek_max_ms: Option<f64>,
-    /// What a seek takes longer before a write.
-    #[serde(default)]
-    pub write_settle_ms: f64,
-    /// 100,000 by default.
-    pub cylinders: Option<u32>,
-    /// Bytes a second at the start of the disk.
-    #[serde(with = "file::size")]
-    pub outer_rate: u64,
-    /// Bytes a second at its end. Zero means the same.
-    #[serde(default, with = "file::size", skip_serializing_if = "file::is_zero")]
-    pub inner_rate: u64,
-    /// Steps in which the rate falls: 16 by default.
-    pub zones: Option<u32>,
-    /// The drive takes the nearest of this many waiting commands. By default 1: first come,
-    /// first served.
-    pub queue_depth: Option<u32>,
-    /// A command that starts where the last one ended need not wait for the platter.
-    #[serde(default)]
-    pub track_buffer: bool,
-    /// All spindles of an array turn in step.
-    #[serde(default)]
-    pub synchronized: bool,
-}
-
-/// A command holds one of `parallelism` lanes for its latency, then takes its turn on one link.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Solid {
-    pub read_latency_ms: f64,
-    pub write_latency_ms: f64,
-    /// Bytes a second.
-    #[serde(with = "file::size")]
-    pub read_rate: u64,
-    #[serde(with = "file::size")]
-    pub write_rate: u64,
-    pub parallelism: u32,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Direction {
-    Read,
-    Write,
-}
-
 enum Media<'a> {
     Rotating(&'a Rotating),
     Solid(&'a Solid),
-}
-
-const MILLISECOND: f64 = 1e-3;
-
-impl Solid {
-    fn latency(&self, direction: Direction) -> f64 {
-        MILLISECOND
-            * match direction {
-                Direction::Read => self.read_latency_ms,
-                Direction::Write => self.write_latency_ms,
-            }
-    }
-
-    fn rate(&self, direction: Direction) -> f64 {
-        match direction {
-            Direction::Read => self.read_rate as f64,
-            Direction::Write => self.write_rate as f64,
-        }
-    }
 }
 
 impl Disk {

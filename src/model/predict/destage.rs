@@ -3,7 +3,7 @@
 use super::device::{Device, Zone};
 use super::fit::FIT;
 use super::log::{BLOCK, REGION, Replicas};
-use super::paths::EngineSettings;
+use super::settings::EngineSettings;
 use super::stage::Stage;
 use crate::base::tuning::{
     self, LARGEST_STRIPE_LOG, LONGEST_REST, MOST_BAND_BYTES, MOST_BATCH_BLOCKS, SETTLE_INTERVAL,

@@ -11,64 +11,25 @@ mod log;
 mod network;
 mod paths;
 mod planned;
+mod prediction;
 mod sample;
 mod service;
+mod settings;
 mod stage;
 mod system;
 #[cfg(test)]
 mod tests;
 
-use serde::Serialize;
-
-pub use paths::{EngineSettings, reshape_rate};
+pub use paths::reshape_rate;
+pub use prediction::{Limit, Prediction};
+pub use settings::EngineSettings;
 
 use self::device::Device;
-use self::network::{Flow, Network};
 use self::planned::Builder;
-use super::demand::{Demand, Pace};
-use super::disk::{Direction, Disk};
+use self::prediction::prediction;
+use super::demand::Demand;
+use super::disk::Disk;
 use crate::raid::{Geometry, Level};
-
-/// What holds the array back.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Limit {
-    /// They ask for little.
-    Clients,
-    /// Clients wait for members that have time to spare.
-    Latency,
-    Members,
-    Log,
-    Destage,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
-pub struct Prediction {
-    pub bytes_per_second: f64,
-    pub requests_per_second: f64,
-    #[serde(rename = "response_seconds")]
-    pub response_time: f64,
-    /// The mean number of requests at the array.
-    pub in_flight: f64,
-    /// Of the busiest member.
-    pub utilisation: f64,
-    /// Accesses for each client request.
-    pub member_reads: f64,
-    pub member_writes: f64,
-    pub limit: Limit,
-    /// The load is open and the array carries all of it, so only response time can improve.
-    pub keeps_up: bool,
-}
-
-impl Prediction {
-    /// How much faster this is than `other`: 1 is twice as fast.
-    pub fn gain_over(&self, other: &Self) -> f64 {
-        match self.keeps_up && other.keeps_up {
-            true => other.response_time / self.response_time - 1.0,
-            false => self.bytes_per_second / other.bytes_per_second - 1.0,
-        }
-    }
-}
 
 #[derive(Clone, Copy)]
 pub struct Predictor<'a> {
@@ -99,43 +60,12 @@ impl Predictor<'_> {
         let depth = demand.span.map_or(u64::MAX, |span| geometry.depth_below(span.min(1 << 60)));
         let device = Device::new(self.disk, depth);
         let mut builder = Builder::new(geometry, device, demand, queue);
-        if let Some(engine) = &self.engine {
-            return engine.predict(builder);
+        if let Some(settings) = &self.engine {
+            return paths::predict(settings, builder);
         }
         demand.classes.iter().for_each(|class| builder.add_class(class, class.share));
         let network = builder.finish();
         let flow = network.solve(demand.pace);
         prediction(demand, &flow, network.accesses())
-    }
-}
-
-impl Network {
-    /// Member reads and writes for each client request.
-    fn accesses(&self) -> [f64; 2] {
-        [Direction::Read, Direction::Write].map(|direction| {
-            let stages = self.stages.iter().filter(|stage| stage.direction == direction);
-            stages.fold(0.0, |sum, stage| sum + stage.weight * stage.accesses)
-        })
-    }
-}
-
-fn prediction(demand: &Demand, flow: &Flow, [member_reads, member_writes]: [f64; 2]) -> Prediction {
-    const BUSY: f64 = 0.7;
-    let thinks =
-        matches!(demand.pace, Pace::Closed { think_time, .. } if think_time > flow.response_time);
-    Prediction {
-        bytes_per_second: flow.rate * demand.mean_size(),
-        requests_per_second: flow.rate,
-        response_time: flow.response_time,
-        in_flight: flow.rate * flow.response_time,
-        utilisation: flow.utilisation.min(1.0),
-        member_reads,
-        member_writes,
-        limit: match flow.utilisation {
-            BUSY.. => Limit::Members,
-            _ if thinks => Limit::Clients,
-            _ => Limit::Latency,
-        },
-        keeps_up: flow.keeps_up,
     }
 }

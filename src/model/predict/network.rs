@@ -115,6 +115,14 @@ impl Costs {
 }
 
 impl Network {
+    /// Member reads and writes for each client request.
+    pub fn accesses(&self) -> [f64; 2] {
+        [Direction::Read, Direction::Write].map(|direction| {
+            let stages = self.stages.iter().filter(|stage| stage.direction == direction);
+            stages.fold(0.0, |sum, stage| sum + stage.weight * stage.accesses)
+        })
+    }
+
     /// Finds the conditions under which the load brings about those same conditions.
     pub fn solve(&self, pace: Pace) -> Flow {
         let mut conditions = Conditions::default();

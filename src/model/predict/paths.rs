@@ -5,21 +5,19 @@
 
 use std::ops::Range;
 
-use serde::{Deserialize, Serialize};
-
 use super::destage::{Backlog, MOST_BATCH};
 use super::device::{Device, Zone};
 use super::fit::FIT;
 use super::log::{BLOCK, REGION, Replicas};
 use super::network::OVERLOAD;
 use super::planned::Builder;
+use super::settings::EngineSettings;
 use super::stage::Stage;
 use super::system::System;
 use super::{Prediction, sample};
 use crate::base::tuning::{
-    DEFAULT_CACHE_SIZE, DEFAULT_LOW_WATER, DEFAULT_MAX_AGE, DEFAULT_TABLE_CACHE, GREATEST_BUDGET,
-    GREATEST_DEPTH, HIT_RATE, HIT_SECONDS, JOB_STEP, LONGEST_BAND, LONGEST_FETCH, READ_GAP,
-    RESHAPE_WINDOWS, SHORTEST_DIRECT, SHORTEST_FRAGMENT,
+    GREATEST_BUDGET, GREATEST_DEPTH, HIT_RATE, HIT_SECONDS, JOB_STEP, LONGEST_BAND, LONGEST_FETCH,
+    READ_GAP, RESHAPE_WINDOWS, SHORTEST_DIRECT, SHORTEST_FRAGMENT,
 };
 use crate::base::{BLOCK64, GIB};
 use crate::model::demand::{Class, Pace};
@@ -27,41 +25,6 @@ use crate::model::disk::Direction::{Read, Write};
 use crate::model::disk::Disk;
 use crate::model::reuse::ReuseCurve;
 use crate::raid::{Geometry, Spread};
-
-/// The engine's settings, as far as they affect speed.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct EngineSettings {
-    pub cache_size: u64,
-    pub low_water: f64,
-    /// In seconds.
-    pub max_age: f64,
-    pub write_back: bool,
-    pub direct_writes: bool,
-    /// Every write is flushed before it is acknowledged.
-    pub always_sync: bool,
-    pub read_ahead: bool,
-    pub checksums: bool,
-    pub table_cache: u64,
-    /// The data log is on devices of its own, which are taken to be SATA SSDs.
-    pub journal: bool,
-}
-
-impl Default for EngineSettings {
-    fn default() -> Self {
-        Self {
-            cache_size: DEFAULT_CACHE_SIZE,
-            low_water: DEFAULT_LOW_WATER,
-            max_age: DEFAULT_MAX_AGE.as_secs_f64(),
-            write_back: true,
-            direct_writes: true,
-            always_sync: false,
-            read_ahead: true,
-            checksums: true,
-            table_cache: DEFAULT_TABLE_CACHE,
-            journal: false,
-        }
-    }
-}
 
 /// A load's requests, sorted by the path that they take.
 struct Paths<'a> {
@@ -79,58 +42,49 @@ struct Paths<'a> {
     in_memory: f64,
 }
 
-impl EngineSettings {
-    /// The data that the cache holds, less its bookkeeping.
-    pub(super) fn room(&self) -> f64 {
-        self.cache_size as f64 * 0.95
+pub(super) fn predict<'a>(settings: &'a EngineSettings, mut front: Builder<'a>) -> Prediction {
+    front.read_gap = READ_GAP;
+    let (geometry, demand) = (front.geometry, front.demand);
+    let capacity = geometry.capacity(front.device.size as u64).max(1);
+    let span = demand.span.unwrap_or(capacity).clamp(1, capacity) as f64;
+    let members = geometry.members() as f64;
+    let replicas = |spread: Spread| Replicas { members, copies: spread.places(0).count() as f64 };
+    let covered = settings.table_cache as f64 / BLOCK * REGION;
+    let backlog = Backlog {
+        stages: Vec::new(),
+        pieces: 0.0,
+        bytes: 0.0,
+        parity_bytes: 0.0,
+        direct: 0.0,
+        direct_bytes: 0.0,
+        direct_reach: 0.0,
+        table_misses: if settings.checksums { (1.0 - covered / span).max(0.0) } else { 0.0 },
+        span,
+        logs: replicas(Spread::for_logs(*geometry)),
+        table: replicas(Spread::for_table(*geometry)),
+        band: if geometry.has_parity() { geometry.band() as f64 } else { 0.0 },
+        unit: geometry.stripe_unit() as f64,
+        parity_units: geometry.level().parity_units() as f64,
+    };
+    let reuse = demand.reuse.clone().unwrap_or_else(|| ReuseCurve::of_areas(&[(1.0, span)]));
+    let back = front.another();
+    let mut paths = Paths {
+        settings,
+        front,
+        back,
+        backlog,
+        reuse,
+        records: 0.0,
+        records_waited: 0.0,
+        logged_bytes: 0.0,
+        in_memory: 1e-9,
+    };
+    for class in &demand.classes {
+        let size = class.size.next_multiple_of(BLOCK64);
+        let class = Class { size, alignment: class.alignment.next_multiple_of(BLOCK64), ..*class };
+        if class.write { paths.add_writes(&class) } else { paths.add_reads(&class) }
     }
-
-    pub(super) fn predict<'a>(&'a self, mut front: Builder<'a>) -> Prediction {
-        front.read_gap = READ_GAP;
-        let (geometry, demand) = (front.geometry, front.demand);
-        let capacity = geometry.capacity(front.device.size as u64).max(1);
-        let span = demand.span.unwrap_or(capacity).clamp(1, capacity) as f64;
-        let members = geometry.members() as f64;
-        let replicas =
-            |spread: Spread| Replicas { members, copies: spread.places(0).count() as f64 };
-        let covered = self.table_cache as f64 / BLOCK * REGION;
-        let backlog = Backlog {
-            stages: Vec::new(),
-            pieces: 0.0,
-            bytes: 0.0,
-            parity_bytes: 0.0,
-            direct: 0.0,
-            direct_bytes: 0.0,
-            direct_reach: 0.0,
-            table_misses: if self.checksums { (1.0 - covered / span).max(0.0) } else { 0.0 },
-            span,
-            logs: replicas(Spread::for_logs(*geometry)),
-            table: replicas(Spread::for_table(*geometry)),
-            band: if geometry.has_parity() { geometry.band() as f64 } else { 0.0 },
-            unit: geometry.stripe_unit() as f64,
-            parity_units: geometry.level().parity_units() as f64,
-        };
-        let reuse = demand.reuse.clone().unwrap_or_else(|| ReuseCurve::of_areas(&[(1.0, span)]));
-        let back = front.another();
-        let mut paths = Paths {
-            settings: self,
-            front,
-            back,
-            backlog,
-            reuse,
-            records: 0.0,
-            records_waited: 0.0,
-            logged_bytes: 0.0,
-            in_memory: 1e-9,
-        };
-        for class in &demand.classes {
-            let size = class.size.next_multiple_of(BLOCK64);
-            let class =
-                Class { size, alignment: class.alignment.next_multiple_of(BLOCK64), ..*class };
-            if class.write { paths.add_writes(&class) } else { paths.add_reads(&class) }
-        }
-        paths.solve()
-    }
+    paths.solve()
 }
 
 /// The part of a range that is whole bands. It is empty, or runs backwards, if there is none.

@@ -1,6 +1,8 @@
 use super::*;
 use crate::base::{KIB, MIB};
+use crate::model::demand::Pace;
 use crate::model::disk::BUILT_IN;
+use crate::model::disk::Direction;
 use crate::raid::{GeometrySpec, Layout};
 
 fn bare(disk: &str, spec: GeometrySpec, demand: &Demand) -> Prediction {
