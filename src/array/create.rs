@@ -5,17 +5,15 @@ use std::rc::Rc;
 use futures_util::future::join_all;
 use uuid::Uuid;
 
-use super::Settings;
+use super::checksums::Checksums;
 use super::error::{Error, refuse};
-use super::logs::nonce;
-use super::members::Disk;
 use super::members::Members;
-use super::probe::{occupant, wipe};
-use super::table::Table;
+use super::members::probe::{check_journal, check_vacant, wipe};
+use super::settings::Settings;
 use crate::base::units::{format_size, size_argument};
 use crate::base::{BLOCK, BLOCK64, MIB};
 use crate::format::{
-    Areas, ArrayRecord, LogState, MAX_JOURNALS, MAX_NAME, Role, Seat, Shape, Standing, TableArea,
+    Areas, ArrayRecord, LogStart, MAX_JOURNALS, MAX_NAME, Role, Shape, TableArea, nonce,
 };
 use crate::member::Member;
 use crate::raid::Geometry;
@@ -99,26 +97,6 @@ fn lay_out(
     }
 }
 
-pub(super) fn check_journal(journal: &dyn Member) -> Result<(), Error> {
-    let info = journal.info();
-    match Areas::journal_blocks(info.size) {
-        Some(_) => Ok(()),
-        None => refuse(
-            format!("{} is too small for a journal, at {}", info.path, format_size(info.size)),
-            format!("use a device of at least {}", format_size(Areas::SMALLEST_JOURNAL)),
-        ),
-    }
-}
-
-pub(super) async fn check_vacant(device: &Rc<dyn Member>, force: bool) -> Result<(), Error> {
-    match occupant(device).await {
-        Some(what) if !force => {
-            refuse(format!("{} holds {what}", device.info().path), "pass --force to overwrite it")
-        }
-        _ => Ok(()),
-    }
-}
-
 pub async fn create(
     members: Vec<Rc<dyn Member>>,
     journals: Vec<Rc<dyn Member>>,
@@ -151,7 +129,6 @@ pub async fn create(
         .await
         .into_iter()
         .collect::<Result<(), _>>()?;
-    let disks: Vec<_> = devices.into_iter().map(Disk::blank).collect();
     let record = ArrayRecord {
         uuid: Uuid::new_v4(),
         name: options.name.clone(),
@@ -167,17 +144,13 @@ pub async fn create(
         shape: Shape { geometry, offset: areas.arena().start + areas.slack },
         placement: geometry,
         table: TableArea::new(areas.table_offsets()[0], size, nonce()),
-        stripe_log: LogState::default(),
-        data_log: LogState::default(),
+        stripe_log: LogStart::default(),
+        data_log: LogStart::default(),
         journal_blocks: journals
             .iter()
             .filter_map(|it| Areas::journal_blocks(it.info().size))
             .min(),
-        seats: disks
-            .iter()
-            .zip(roles)
-            .map(|(disk, role)| Seat::new(disk.id, role, Standing::InSync, disk.path()))
-            .collect(),
+        roster: Vec::new(),
         departed: Vec::new(),
         damaged: Vec::new(),
         jobs_started: 0,
@@ -188,19 +161,19 @@ pub async fn create(
     };
     let created = Created { uuid: record.uuid, size, data_offset: record.shape.offset };
     let settings = Settings::default();
-    let members = Members::new(record, disks, settings.member_timeout);
-    let table = Table::new(&members, &settings);
-    table.map.touch_all();
+    let members =
+        Members::blank(record, devices.into_iter().zip(roles).collect(), settings.member_timeout);
+    let checksums = Checksums::new(&members, settings.table_cache);
+    checksums.rewrite_map();
     let written = members.unless_stuck(async {
-        table.store_map().await?;
+        checksums.store_map().await?;
         members.commit().await?;
         members.commit().await
     });
     let written = written.await;
-    let expelled = members.dropouts.borrow().first().map(|it| it.path.clone());
-    let down = members.disks().into_iter().find(|disk| disk.is_down());
+    let failed = members.expelled().into_iter().map(|(_, path)| path).chain(members.down()).next();
     members.close();
-    match expelled.or(down.map(|disk| disk.path().into())) {
+    match failed {
         Some(failed) => refuse(
             format!("cannot write to {failed}"),
             "replace it, and create the array again with --force",

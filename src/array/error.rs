@@ -38,6 +38,19 @@ pub enum Error {
     Io(#[from] IoError),
 }
 
-pub(super) fn refuse<T>(why: impl Into<String>, help: impl Into<String>) -> Result<T, Error> {
+impl Error {
+    pub fn failed_at_start(paths: Vec<String>) -> Self {
+        Self::Incomplete {
+            why: format!(
+                "the array cannot do without {}, which failed during the start",
+                paths.join(" and ")
+            ),
+            help: "check the devices and their cables, and start again; --read-only writes to none"
+                .into(),
+        }
+    }
+}
+
+pub fn refuse<T>(why: impl Into<String>, help: impl Into<String>) -> Result<T, Error> {
     Err(Error::Refused { why: why.into(), help: help.into() })
 }

@@ -5,8 +5,8 @@ use std::rc::Rc;
 use serde::Serialize;
 use uuid::Uuid;
 
-use super::assemble::{Assembly, assemble, own_seat};
-use super::probe::{Device, PATIENCE, probe_all};
+use super::members::probe::{Found, PATIENCE, probe_all};
+use super::members::{Assembly, assemble, own_entry};
 use crate::format::superblock::VERSION;
 use crate::format::{Role, Standing};
 use crate::member::Member;
@@ -71,15 +71,15 @@ pub async fn examine(members: &[Rc<dyn Member>]) -> Examination {
         if verdicts.iter().any(|verdict| verdict.uuid == uuid) {
             continue;
         }
-        let own: Vec<Device> =
+        let own: Vec<Found> =
             devices.iter().filter(|it| it.superblock.array.uuid == uuid).cloned().collect();
         let newest =
             own.iter().map(|it| &it.superblock.array).max_by_key(|it| (it.floor, it.generation));
         let newest = newest.unwrap_or(&device.superblock.array);
         let mut serving =
-            newest.seats.iter().filter(|seat| seat.role != Role::Spare && !seat.is_away());
-        let complete = serving.all(|seat| own.iter().any(|it| it.superblock.device == seat.id));
-        let behind = |it: &&Device| {
+            newest.roster.iter().filter(|entry| entry.role != Role::Spare && !entry.is_away());
+        let complete = serving.all(|entry| own.iter().any(|it| it.superblock.device == entry.id));
+        let behind = |it: &&Found| {
             newest.left_at(it.superblock.device).is_some()
                 || it.superblock.array.generation < newest.floor
         };
@@ -120,10 +120,10 @@ fn describe(Assembly { record, returning, warnings, .. }: &Assembly) -> String {
     lines.join("\n  ")
 }
 
-fn report(device: &Device, stale: bool) -> MemberReport {
+fn report(device: &Found, stale: bool) -> MemberReport {
     let array = &device.superblock.array;
     let geometry = array.shape.geometry;
-    let (role, standing) = own_seat(&device.superblock)
+    let (role, standing) = own_entry(&device.superblock)
         .map_or((Role::Spare, Standing::InSync), |it| (it.role, it.standing));
     let (role, slot) = match role {
         Role::Member(slot) => ("member", Some(slot.0)),

@@ -4,25 +4,25 @@
 //! a cancel would need. Its superblocks can still be written, since they have their space, and
 //! recovery can take it from there.
 
-use std::ops::Range;
 use std::rc::Rc;
 
-use super::assemble::Assembly;
-use super::batch::footprints;
-use super::error::{Error, refuse};
-use super::jobs::cancel;
-use super::map::IN_USE;
-use super::members::{Disk, Members};
-use super::open::{expel_unflushed, gather, unless_hopeless};
-use super::{Array, IoError, JobKind, Settings};
-use crate::format::{ArrayRecord, Job, MAX_FREED};
+use super::error::{Error, IoError, refuse};
+use super::handle::Array;
+use super::jobs::{Cancellation, cancel};
+use super::members::{Assembly, Change, Members};
+use super::open::gather;
+use super::parts::Mode;
+use super::settings::Settings;
+use super::stripes::footprints;
+use crate::base::position::Address;
+use crate::format::{ArrayRecord, MAX_FREED};
 use crate::member::Member;
 use crate::raid::Spans;
 
 #[derive(Clone, Debug)]
 pub enum Amendment {
     /// Turns whole bands into holes, and gives their space back.
-    Free(Spans),
+    Free(Spans<Address>),
     CancelJob,
 }
 
@@ -31,34 +31,7 @@ pub struct Halted {
     pub devices: Vec<Rc<dyn Member>>,
     /// What the next array takes over from, if any has run yet.
     last: Option<Rc<Array>>,
-    cancelled: Option<(JobKind, Job)>,
-}
-
-impl Array {
-    /// The whole bands of a range, if trimming them would give any space back.
-    pub fn freeable(&self, range: Range<u64>) -> Option<Range<u64>> {
-        let bands = self.whole_bands(range.start..range.end.min(self.size()));
-        (!bands.is_empty() && self.table.map.any(&bands, IN_USE)).then_some(bands)
-    }
-
-    /// Makes all that was acknowledged durable, stops, and returns the devices. It does so only if
-    /// no write can be acknowledged meanwhile, and recovery is sure to find everything.
-    pub async fn halt(self: &Rc<Self>) -> Option<Vec<Rc<dyn Member>>> {
-        let may = || {
-            let stuck =
-                self.members.is_starved() && self.members.is_steady() && !self.log_is_lost();
-            stuck || self.settings.read_only || self.alive().is_err()
-        };
-        if may() && !self.settings.read_only && self.alive().is_ok() {
-            let flush = async {
-                self.members.roll_call().await;
-                self.members.flush_all().await
-            };
-            let steady = || may().then_some(()).ok_or(IoError::NoSpace);
-            self.members.changed.unless(steady, flush).await.ok()?;
-        }
-        if may() { Some(self.members.halt().await) } else { None }
-    }
+    cancelled: Option<Cancellation>,
 }
 
 impl Halted {
@@ -74,8 +47,8 @@ impl Halted {
     /// Refuses devices that hold another array, or an earlier state of this one.
     fn check(&self, Assembly { record, .. }: &Assembly) -> Result<(), Error> {
         let Some(last) = &self.last else { return Ok(()) };
-        let on_disk = !last.settings.read_only;
-        let floor = if on_disk { last.members.record().floor } else { last.floor_at_start };
+        let on_disk = last.parts.mode == Mode::Writable;
+        let floor = if on_disk { last.parts.members.record().floor } else { last.floor_at_start };
         match record.uuid == last.uuid() && record.generation >= floor {
             true => Ok(()),
             false => refuse("the members that are there are out of date", "bring the others back"),
@@ -85,34 +58,34 @@ impl Halted {
     pub async fn amend(&mut self, amendment: Amendment, settings: &Settings) -> Result<(), Error> {
         let assembly = gather(&self.devices, settings.force).await?;
         self.check(&assembly)?;
-        let (mut amended, mut freed) = (assembly.record.clone(), Spans::default());
-        let cancelled = match amendment {
-            Amendment::CancelJob => Some(cancel(&mut amended)?),
-            Amendment::Free(bands) => {
-                free(&mut amended, &bands)?;
-                freed = bands;
-                None
-            }
+        let (change, freed, cancelled) = match amendment {
+            Amendment::CancelJob => cancel(&assembly.record)
+                .map(|(change, job)| (change, Spans::default(), Some(job)))?,
+            Amendment::Free(bands) => (free(&assembly.record, &bands)?, bands, None),
         };
-        let disks = assembly.serving.iter().map(Disk::found).collect();
-        let members = Members::new(assembly.record.clone(), disks, settings.member_timeout);
+        let members = Members::found(
+            assembly.record.clone(),
+            &assembly.serving,
+            settings.member_timeout,
+            false,
+        );
         let record = async {
             let unflushed = members.flush_inherited().await;
-            members.edit_roster(|record| *record = amended);
-            expel_unflushed(&members, unflushed)?;
+            members.change(change);
+            members.expel_unflushed(unflushed)?;
             members.recorded().await?;
             let extents = members.record().extents();
             members.discard(footprints(&extents, &freed)).await;
             Ok(members.flush_all().await?)
         };
-        unless_hopeless(&members, record).await?;
+        members.unless_start_fails(record).await?;
         // A device that a cancel has dropped would be taken for one that has come back.
         let dropped =
-            assembly.serving.iter().filter(|it| members.disk(it.superblock.device).is_none());
+            assembly.serving.iter().filter(|it| members.path_of(it.superblock.device).is_none());
         let dropped: Vec<_> = dropped.map(|it| &it.member).collect();
         self.devices.retain(|device| !dropped.iter().any(|it| Rc::ptr_eq(it, device)));
         members.halt().await;
-        self.cancelled = cancelled.or(self.cancelled);
+        self.cancelled = cancelled.or(self.cancelled.take());
         Ok(())
     }
 
@@ -124,30 +97,27 @@ impl Halted {
         hold_back: bool,
     ) -> Result<Rc<Array>, Error> {
         let open = |held_back| {
-            Array::open_as(self.devices.clone(), settings.clone(), held_back, |it| self.check(it))
+            Array::open_as(self.devices.clone(), settings, held_back, |it| self.check(it))
         };
         let array = match open(hold_back).await {
             Err(Error::Io(IoError::NoSpace)) => open(true).await,
             opened => opened,
         }?;
         if let Some(last) = &self.last {
-            array.members.inherit(&last.members);
+            array.parts.members.inherit(&last.parts.members);
             array.jobs.inherit(&last.jobs);
         }
-        if let Some((kind, job)) = self.cancelled.take() {
-            array.report_cancelled(kind, job, Default::default());
-        }
+        self.cancelled.take().into_iter().for_each(|job| array.jobs.report_cancelled(job));
         Ok(array)
     }
 }
 
-fn free(record: &mut ArrayRecord, bands: &Spans) -> Result<(), IoError> {
-    let earlier: Spans = record.extras.freed.iter().map(|&(start, end)| start..end).collect();
+fn free(record: &ArrayRecord, bands: &Spans<Address>) -> Result<Change, IoError> {
+    let earlier: Spans<_> = record.extras.freed.iter().map(|&(start, end)| start..end).collect();
     let all = earlier.union(bands);
     // Only recovery reads the list.
     if record.clean || all.runs().len() > MAX_FREED {
         return Err(IoError::NoSpace);
     }
-    record.extras.freed = all.runs().iter().map(|run| (run.start, run.end)).collect();
-    Ok(())
+    Ok(Change::Freed(all.runs().iter().map(|run| (run.start, run.end)).collect()))
 }

@@ -1,27 +1,31 @@
 //! Starting and stopping an array.
 
-use std::cell::Cell;
 use std::rc::Rc;
 
-use tokio::sync::broadcast;
 use tokio::task::spawn_local;
 
-use super::assemble::{Assembly, assemble, readmit};
-use super::error::{Error, refuse};
-use super::map::IN_USE;
-use super::members::{Departure, Disk, Members, is_full};
-use super::probe::{Device, LONG_PATIENCE, PATIENCE, probe_all, silence};
-use super::recover::Logs;
-use super::table::Table;
-use super::{Array, IoError, Settings, State};
-use crate::base::task::detach;
-use crate::format::{ArrayRecord, MAX_DAMAGED};
+use super::checksums::Checksums;
+use super::error::{Error, IoError, refuse};
+use super::event::State;
+use super::handle::Array;
+use super::jobs::Jobs;
+use super::logs::Logs;
+use super::members::probe::{LONG_PATIENCE, PATIENCE, probe_all};
+use super::members::{Assembly, Change, Members, assemble};
+use super::operator::Operator;
+use super::parts::{Mode, Parts};
+use super::recovery::{Recovery, Remains, recover};
+use super::settings::Settings;
+use super::stripes::Stripes;
+use crate::base::task::{Uncancelled, uncancelled};
+use crate::format::MAX_DAMAGED;
+use crate::format::superblock::DecodeError;
 use crate::member::{Member, Overlay};
 
 /// Finds out who is who. It waits longer for devices that do not answer if it has to.
 pub(super) async fn gather(devices: &[Rc<dyn Member>], force: bool) -> Result<Assembly, Error> {
     let probed = probe_all(devices, PATIENCE).await;
-    if probed.1.iter().any(|(_, error)| *error == silence())
+    if probed.1.iter().any(|(_, error)| *error == DecodeError::Silent)
         && matches!(assemble(probed.clone(), false), Err(Error::Incomplete { .. }))
     {
         return assemble(probe_all(devices, LONG_PATIENCE).await, force);
@@ -29,72 +33,26 @@ pub(super) async fn gather(devices: &[Rc<dyn Member>], force: bool) -> Result<As
     assemble(probed, force)
 }
 
-/// Waits for the work of a start, unless the members run out of space or too many stop answering.
-/// Nobody would reconnect them, so they are let go.
-pub(super) async fn unless_hopeless<T>(
-    members: &Members,
-    work: impl Future<Output = Result<T, Error>>,
-) -> Result<T, Error> {
-    let outcome = tokio::select! {
-        biased;
-        outcome = work => outcome,
-        () = members.changed.when(|| members.is_starved()) => Err(IoError::NoSpace.into()),
-        () = members.hopeless() => {
-            let down = members.disks().into_iter().filter(|disk| disk.is_down());
-            Err(too_few(down.map(|disk| disk.path().to_string()).collect()))
-        }
-    };
-    if outcome.is_err() {
-        members.halt().await;
-    }
-    outcome
-}
-
-fn too_few(paths: Vec<String>) -> Error {
-    Error::Incomplete {
-        why: format!(
-            "the array cannot do without {}, which failed during the start",
-            paths.join(" and ")
-        ),
-        help: "check the devices and their cables, and start again; --read-only writes to none"
-            .into(),
-    }
-}
-
-/// Expels the devices that [`Members::flush_inherited`] found fault with, if all can be spared.
-pub(super) fn expel_unflushed(
-    members: &Rc<Members>,
-    unflushed: Vec<(Rc<Disk>, std::io::Error)>,
-) -> Result<(), Error> {
-    let mut without = members.record().clone();
-    unflushed.iter().for_each(|(disk, _)| without.send_away(disk.id));
-    if unflushed.iter().any(|(_, error)| is_full(error)) {
-        return Err(IoError::NoSpace.into());
-    } else if !without.survives(without.missing().union(members.unavailable())) {
-        return Err(too_few(unflushed.iter().map(|(disk, _)| disk.path().into()).collect()));
-    }
-    for (disk, error) in unflushed {
-        members.expel(&disk, &format!("a flush failed: {error}"), Departure::Fault);
-    }
-    Ok(())
-}
-
 impl Array {
     /// Assembles members, journals and spares given in any order, and recovers from any crash.
     /// A refusal leaves them as they were.
     pub async fn open(devices: Vec<Rc<dyn Member>>, settings: Settings) -> Result<Rc<Self>, Error> {
-        Self::open_as(devices, settings, false, |_| Ok(())).await
+        Self::open_as(devices, &settings, false, |_| Ok(())).await
     }
 
     /// As [`Self::open`], if `check` accepts what is found.
     pub(super) async fn open_as(
         mut devices: Vec<Rc<dyn Member>>,
-        mut settings: Settings,
+        settings: &Settings,
         held_back: bool,
         check: impl FnOnce(&Assembly) -> Result<(), Error>,
     ) -> Result<Rc<Self>, Error> {
-        settings.read_only |= held_back;
-        if settings.read_only {
+        let mode = match (held_back, settings.read_only) {
+            (true, _) => Mode::HeldBack,
+            (_, true) => Mode::ReadOnly,
+            _ => Mode::Writable,
+        };
+        if mode != Mode::Writable {
             devices = devices.into_iter().map(Overlay::over).collect();
         }
         let mut assembly = gather(&devices, settings.force).await?;
@@ -106,133 +64,132 @@ impl Array {
         for warning in &assembly.warnings {
             tracing::warn!(array = ?record.name, "{}", crate::base::text::escape(warning));
         }
-        let serving = assembly.serving.iter().map(Disk::found).collect();
-        let members = Members::new(record.clone(), serving, settings.member_timeout);
-        unless_hopeless(&members, Self::bring_up(members.clone(), assembly, settings, held_back))
-            .await
+        let members = Members::found(
+            record.clone(),
+            &assembly.serving,
+            settings.member_timeout,
+            mode != Mode::Writable,
+        );
+        members.unless_start_fails(Self::bring_up(members.clone(), assembly, settings, mode)).await
     }
 
     async fn bring_up(
         members: Rc<Members>,
         mut assembly: Assembly,
-        settings: Settings,
-        held_back: bool,
+        settings: &Settings,
+        mode: Mode,
     ) -> Result<Rc<Self>, Error> {
-        let (name, journaled) = (&assembly.record.name, assembly.record.journal_blocks.is_some());
+        let (force, floor_at_start) = (settings.force, assembly.record.floor);
         let unflushed = members.flush_inherited().await;
-        let table = Table::new(&members, &settings);
-        if !table.load_map().await? && !settings.force {
+        let checksums = Checksums::new(&members, settings.table_cache);
+        if !checksums.load_map().await? && !force {
             return refuse(
                 format!(
-                    "part of the allocation map of array {name:?} is damaged on every member that holds it"
+                    "part of the allocation map of array {:?} is damaged on every member that holds it",
+                    assembly.record.name
                 ),
                 "pass --force to take that part as allocated: free space there may read as errors or as older data",
             );
         }
-        if settings.prefilled {
-            (0..table.map.regions()).for_each(|region| table.map.set(region, IN_USE, true));
-        }
-        let logs = Logs::read(&members, &assembly, settings.force).await?;
-        let [stripe_log, data_log] = logs.rings();
-        if settings.read_only {
+        let remains = Remains::read(&members, &assembly, force).await?;
+        if mode != Mode::Writable {
             // Nothing would catch them up, but recovery may need what they hold.
-            assembly.returning.retain(|it| assembly.record.seat(it.superblock.device).is_some());
+            assembly.returning.retain(|it| assembly.record.device(it.superblock.device).is_some());
         }
-        expel_unflushed(&members, unflushed)?;
-        let array = Rc::new(Self {
-            jobs: super::jobs::Jobs::new(settings.job_rate),
-            settings,
-            members,
-            table,
-            locks: Default::default(),
-            stripe_log,
-            data_log,
-            journaled: Cell::new(journaled),
-            unsettled: Default::default(),
-            checking: Default::default(),
-            demands: Default::default(),
-            counters: Default::default(),
-            plans: broadcast::channel(1024).0,
-            closing: Cell::new(false),
-            held_back,
-            floor_at_start: assembly.record.floor,
-        });
-        detach(array.clone().start(logs, assembly)).await?;
-        Ok(array)
-    }
+        members.expel_unflushed(unflushed)?;
+        let logs = Logs::new(&members, &checksums, remains.held());
+        let stripes = Stripes::new(&members, &checksums, &logs, mode != Mode::Writable);
+        let parts = Parts { mode, members, checksums, logs, stripes };
+        let starting = parts.clone();
+        let recovery =
+            uncancelled(async move |task| start(&starting, task, remains, assembly, force).await)
+                .await?;
 
-    async fn seat_again(&self, returning: Vec<Device>) -> Result<(), IoError> {
-        returning.iter().for_each(|device| self.members.attach(Disk::found(device)));
-        self.members.edit_roster(|record| {
-            returning.iter().for_each(|it| readmit(record, &it.superblock, it.path()))
-        });
-        drop(returning);
-        self.members.recorded().await
-    }
-
-    async fn start(self: Rc<Self>, logs: Logs, assembly: Assembly) -> Result<(), IoError> {
-        let Assembly { returning, recalled, replaced, serving, .. } = assembly;
-        drop(serving);
-        for device in replaced {
-            self.members.bid_late_farewell(Disk::found(&device), device.superblock.array);
+        let jobs = Jobs::new(&parts, settings.job_rate);
+        if mode == Mode::Writable {
+            let (watched, running) = (parts.clone(), jobs.clone());
+            spawn_local(parts.logs.clone().keep_settling());
+            drop(uncancelled(async move |task| Operator::watch_journal(watched, task).await));
+            drop(uncancelled(async move |task| running.keep_running(task).await));
         }
-        let returned: Vec<_> = returning.iter().map(|it| it.superblock.device).collect();
-        self.seat_again(returning).await?;
-        self.review_marks(&(0..0));
-        if !self.members.record().clean {
-            self.recover(logs).await?;
-        }
-        let begin = |record: &mut ArrayRecord| {
-            (record.clean, record.extras.freed) = (false, Vec::new());
-            if self.settings.read_only {
-                returned.into_iter().for_each(|id| record.send_away(id));
-            }
-        };
-        self.new_epochs(true, begin).await?;
-        if !recalled.is_empty() {
-            self.seat_again(recalled).await?;
-            self.new_epochs(true, |_| ()).await?;
-        }
-        while self.log_is_lost() {
-            self.new_epochs(true, |_| ()).await?;
-        }
-        self.mark_log().await?;
-        self.settle().await?;
-
-        let (name, geometry, missing) =
-            (self.name(), self.geometry(), self.members.health().unreadable);
-        if self.members.state() == State::Degraded {
-            let missing: Vec<u8> = missing.iter().map(|slot| slot.0).collect();
-            tracing::warn!(array = ?name, %geometry, missing_slots = ?missing, "the array starts degraded");
-        }
-        if !self.settings.read_only {
-            spawn_local(self.clone().keep_settling());
-            spawn_local(self.clone().watch_journal());
-            spawn_local(self.clone().run_jobs());
-        }
-        Ok(())
+        Ok(Rc::new(Self {
+            operator: Operator::new(&parts, &jobs),
+            parts,
+            jobs,
+            recovery,
+            floor_at_start,
+        }))
     }
 
     /// Destages everything, marks the array clean and lets go of its members. Writers must have
     /// stopped; any that has not fails.
-    pub async fn close(self: &Rc<Self>) -> Result<(), IoError> {
-        if self.held_back {
-            self.members.close();
-            return Err(IoError::NoSpace);
-        }
-        let array = self.clone();
-        let closed = detach(async move {
-            array.closing.set(true);
-            array.members.changed.notify();
-            let _no_job = array.stop_jobs().await?;
-            let _stopped = array.empty_logs().await?;
-            let _no_settle = array.unsettled.turn.lock().await;
-            array.members.edit(|record| record.clean = true);
-            array.members.commit().await?;
-            Ok(())
-        });
-        let result = self.unless_stuck(closed).await;
-        self.members.close();
-        result
+    pub async fn close(&self) -> Result<(), IoError> {
+        let (Parts { members, logs, stripes, .. }, jobs) = (self.parts.clone(), self.jobs.clone());
+        let close = async move |task| {
+            let _no_job = jobs.stop().await?;
+            logs.close(stripes.lock_everything(task)).await
+        };
+        let closed = match self.is_held_back() {
+            true => Err(IoError::NoSpace),
+            false => members.unless_stuck(uncancelled(close)).await,
+        };
+        members.close();
+        closed
     }
+
+    /// Makes all that was acknowledged durable, stops as a kill would, and returns the devices. It
+    /// does so only if no write can be acknowledged meanwhile, and recovery is sure to find everything.
+    pub async fn halt(&self) -> Option<Vec<Rc<dyn Member>>> {
+        let Parts { mode, members, logs, .. } = &self.parts;
+        let writes = || *mode == Mode::Writable && members.alive().is_ok();
+        let may = || !writes() || (members.is_starved() && members.is_steady() && !logs.is_lost());
+        if may() && writes() {
+            let flush = async {
+                members.roll_call().await;
+                members.flush_all().await
+            };
+            tokio::select! {
+                biased;
+                flushed = flush => flushed.ok()?,
+                () = members.when(|| !may()) => return None,
+            }
+        }
+        if may() { Some(members.halt().await) } else { None }
+    }
+}
+
+/// Takes back the devices that have returned, recovers if need be, and starts both logs afresh.
+async fn start(
+    parts: &Parts,
+    task: Uncancelled,
+    remains: Remains,
+    assembly: Assembly,
+    force: bool,
+) -> Result<Option<Recovery>, IoError> {
+    let Parts { mode, members, logs, .. } = parts;
+    let Assembly { returning, recalled, replaced, serving, .. } = assembly;
+    replaced.iter().for_each(|found| members.dismiss(found));
+    members.readmit(&returning);
+    let returned = returning.iter().map(|it| it.superblock.device);
+    let unwanted = returned.filter(|_| *mode != Mode::Writable).collect();
+    drop((returning, replaced, serving));
+    members.recorded().await?;
+    let clean = members.record().clean;
+    let recovery = if clean { None } else { Some(recover(parts, task, remains, force).await?) };
+    logs.new_epochs(true, || Change::Started(unwanted)).await?;
+    if !recalled.is_empty() {
+        members.readmit(&recalled);
+        members.recorded().await?;
+        logs.new_epochs(true, || Change::None).await?;
+    }
+    while logs.is_lost() {
+        logs.new_epochs(true, || Change::None).await?;
+    }
+    logs.mark_and_settle().await?;
+    if members.state() == State::Degraded {
+        let (record, missing) = (members.record(), members.health().unreadable);
+        let missing: Vec<u8> = missing.iter().map(|slot| slot.0).collect();
+        tracing::warn!(array = ?record.name, geometry = %record.shape.geometry, missing_slots = ?missing, "the array starts degraded");
+    }
+    Ok(recovery)
 }

@@ -12,42 +12,47 @@ use smallvec::SmallVec;
 
 use super::task::Signal;
 
-type Ranges = SmallVec<[Range<u64>; 1]>;
+type Ranges<P> = SmallVec<[Range<P>; 1]>;
 
-#[derive(Default)]
-pub struct RangeLock(Rc<Claims>);
+pub struct RangeLock<P = u64>(Rc<Claims<P>>);
 
-#[derive(Default)]
-struct Claims {
+impl<P> Default for RangeLock<P> {
+    fn default() -> Self {
+        let (held, next_ticket, released) = Default::default();
+        Self(Rc::new(Claims { held, next_ticket, released }))
+    }
+}
+
+struct Claims<P> {
     /// Shared claims, then exclusive ones, each by ticket.
-    held: [RefCell<BTreeMap<u64, Ranges>>; 2],
+    held: [RefCell<BTreeMap<u64, Ranges<P>>>; 2],
     next_ticket: Cell<u64>,
     released: Signal,
 }
 
 /// Releases its claim when dropped.
-pub struct RangeGuard {
-    claims: Rc<Claims>,
+pub struct RangeGuard<P = u64> {
+    claims: Rc<Claims<P>>,
     ticket: u64,
     exclusive: bool,
 }
 
-impl RangeLock {
+impl<P: Copy + Ord> RangeLock<P> {
     /// Locks sorted, disjoint ranges against exclusive claims.
-    pub async fn shared(&self, ranges: &[Range<u64>]) -> RangeGuard {
+    pub async fn shared(&self, ranges: &[Range<P>]) -> RangeGuard<P> {
         self.claim(ranges, false).await
     }
 
     /// Locks sorted, disjoint ranges against all claims.
-    pub async fn exclusive(&self, ranges: &[Range<u64>]) -> RangeGuard {
+    pub async fn exclusive(&self, ranges: &[Range<P>]) -> RangeGuard<P> {
         self.claim(ranges, true).await
     }
 
-    async fn claim(&self, ranges: &[Range<u64>], exclusive: bool) -> RangeGuard {
+    async fn claim(&self, ranges: &[Range<P>], exclusive: bool) -> RangeGuard<P> {
         let ticket = self.0.next_ticket.replace(self.0.next_ticket.get() + 1);
         self.0.held[usize::from(exclusive)].borrow_mut().insert(ticket, ranges.into());
         let guard = RangeGuard { claims: self.0.clone(), ticket, exclusive };
-        let clear_of = |held: &RefCell<BTreeMap<u64, Ranges>>| {
+        let clear_of = |held: &RefCell<BTreeMap<u64, Ranges<P>>>| {
             !held.borrow().range(..ticket).any(|(_, earlier)| intersect(earlier, ranges))
         };
         let rivals = &self.0.held[usize::from(!exclusive)..];
@@ -56,14 +61,23 @@ impl RangeLock {
     }
 }
 
-impl Drop for RangeGuard {
+impl<P: Copy + Ord> RangeGuard<P> {
+    /// The claimed range that holds a position, if any does.
+    pub fn range_at(&self, position: P) -> Option<Range<P>> {
+        let ranges = &self.claims.held[usize::from(self.exclusive)].borrow()[&self.ticket];
+        let range = ranges.get(ranges.partition_point(|range| range.end <= position))?;
+        range.contains(&position).then(|| range.clone())
+    }
+}
+
+impl<P> Drop for RangeGuard<P> {
     fn drop(&mut self) {
         self.claims.held[usize::from(self.exclusive)].borrow_mut().remove(&self.ticket);
         self.claims.released.notify();
     }
 }
 
-fn intersect(one: &[Range<u64>], other: &[Range<u64>]) -> bool {
+fn intersect<P: Copy + Ord>(one: &[Range<P>], other: &[Range<P>]) -> bool {
     let (few, many) = if one.len() < other.len() { (one, other) } else { (other, one) };
     few.iter().any(|range| {
         let next = many.partition_point(|candidate| candidate.end <= range.start);

@@ -90,6 +90,17 @@ pub async fn within<T>(limit: Duration, work: impl Future<Output = T>) -> Option
     None
 }
 
+/// Shows that its holder runs in a task of its own, which nothing drops halfway.
+#[derive(Clone, Copy)]
+pub struct Uncancelled(());
+
+/// As [`detach`], for work that has to show that it is.
+pub fn uncancelled<T: 'static>(
+    work: impl AsyncFnOnce(Uncancelled) -> T + 'static,
+) -> impl Future<Output = T> {
+    detach(async move { work(Uncancelled(())).await })
+}
+
 /// Runs work that must not stop halfway: it goes on even if the returned future is dropped.
 pub fn detach<F: Future + 'static>(work: F) -> impl Future<Output = F::Output> {
     let task = tokio::task::spawn_local(work);

@@ -11,25 +11,23 @@ use std::cell::{Cell, OnceCell};
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 use std::rc::Rc;
-use std::slice::from_ref;
 use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 use tokio::time::Instant;
 
-use super::Volume;
-use super::status::Counters;
+use super::counters::Counters;
+use super::settings::CacheSettings;
 use crate::base::pieces::Pieces;
+use crate::base::position::{Address, Run};
 use crate::base::task::Signal;
+use crate::base::tuning::{GREATEST_BUDGET, GREATEST_DEPTH, LONGEST_FETCH};
 use crate::base::{BLOCK64, GIB, KIB, MIB};
 
 /// Reads whose ends are remembered. It bounds the streams that can be followed at once.
 const REMEMBERED: usize = 512;
 const FIRST_DEPTH: u64 = 128 * KIB;
-const GREATEST_DEPTH: u64 = 32 * MIB;
-const LONGEST_FETCH: u64 = 2 * MIB;
-const GREATEST_BUDGET: u64 = 64 * MIB;
 /// The bytes a second from which a stream is fast, and its depth while it stays so.
 const FAST: f64 = (2 * GIB) as f64;
 const FAST_DEPTH: u64 = 8 * MIB;
@@ -39,14 +37,14 @@ const PACE_MEMORY: Duration = Duration::from_millis(50);
 #[derive(Default)]
 pub struct ReadAhead {
     /// By the address at which each is expected to go on.
-    streams: FxHashMap<u64, Stream>,
+    streams: FxHashMap<Address, Stream>,
     /// Their keys, the oldest first, each with the number of the read that made it.
-    history: VecDeque<(u64, u64)>,
+    history: VecDeque<(Address, u64)>,
     reads: u64,
     /// How many of the streams fetch ahead.
     active: u64,
     /// By the address at which each starts. They do not overlap.
-    fetches: BTreeMap<u64, Rc<Prefetch>>,
+    fetches: BTreeMap<Address, Rc<Prefetch>>,
     bytes: u64,
     /// The budget is halved this many times.
     caution: u32,
@@ -57,7 +55,7 @@ struct Stream {
     /// Bytes read so far.
     run: u64,
     /// Where its fetches end, and how far ahead they are kept. Both are 0 until it has some.
-    fetched_to: u64,
+    fetched_to: Address,
     depth: u64,
     latest_read: u64,
     /// When a stream that is only just fast would have read as much.
@@ -76,8 +74,8 @@ impl Stream {
 }
 
 pub struct Prefetch {
-    pub range: Range<u64>,
-    result: OnceCell<Option<Pieces>>,
+    pub range: Range<Address>,
+    result: OnceCell<Option<Pieces<Address>>>,
     arrived: Signal,
     claimed: Cell<u64>,
     /// The members may have changed since it was read.
@@ -86,13 +84,19 @@ pub struct Prefetch {
 }
 
 impl Prefetch {
-    pub async fn result(&self) -> Option<&Pieces> {
+    /// `None` if it could not be read.
+    pub fn deliver(&self, pieces: Option<Pieces<Address>>) {
+        self.result.get_or_init(|| pieces);
+        self.arrived.notify();
+    }
+
+    pub async fn result(&self) -> Option<&Pieces<Address>> {
         self.arrived.when(|| self.result.get().is_some()).await;
         self.result.get()?.as_ref()
     }
 
     /// Whether all of these blocks have arrived.
-    pub fn holds(&self, blocks: &Range<u64>) -> bool {
+    pub fn holds(&self, blocks: &Range<Address>) -> bool {
         let covers = self.range.start <= blocks.start && blocks.end <= self.range.end;
         covers && self.result.get().is_some_and(Option::is_some)
     }
@@ -102,7 +106,7 @@ impl Prefetch {
     }
 
     fn length(&self) -> u64 {
-        self.range.end - self.range.start
+        self.range.length()
     }
 }
 
@@ -111,13 +115,13 @@ impl ReadAhead {
         (self.bytes / BLOCK64) as usize
     }
 
-    fn overlapping(&self, range: &Range<u64>) -> SmallVec<[Rc<Prefetch>; 2]> {
+    fn overlapping(&self, range: &Range<Address>) -> SmallVec<[Rc<Prefetch>; 2]> {
         let before_end = self.fetches.range(..range.end).rev().map(|(_, fetch)| fetch);
         before_end.take_while(|fetch| fetch.range.end > range.start).cloned().collect()
     }
 
     /// The fetches that cover any of these blocks, which count as used.
-    pub fn claim(&mut self, blocks: &Range<u64>) -> SmallVec<[Rc<Prefetch>; 2]> {
+    pub fn claim(&mut self, blocks: &Range<Address>) -> SmallVec<[Rc<Prefetch>; 2]> {
         let fetches = self.overlapping(blocks);
         for fetch in &fetches {
             let reached = blocks.end.min(fetch.range.end) - fetch.range.start;
@@ -131,13 +135,13 @@ impl ReadAhead {
         let is_spent = |fetch: &&Rc<Prefetch>| {
             fetch.claimed.get() == fetch.length() && Rc::strong_count(fetch) == 1
         };
-        let spent: SmallVec<[u64; 4]> =
+        let spent: SmallVec<[Address; 4]> =
             self.fetches.values().filter(is_spent).map(|fetch| fetch.range.start).collect();
         self.caution = self.caution.saturating_sub(spent.len() as u32);
         spent.into_iter().for_each(|start| self.remove(start, counters));
     }
 
-    fn remove(&mut self, start: u64, counters: &Counters) {
+    fn remove(&mut self, start: Address, counters: &Counters) {
         if let Some(fetch) = self.fetches.remove(&start) {
             // From now on no write would find it.
             fetch.outdated.set(true);
@@ -146,11 +150,11 @@ impl ReadAhead {
         }
     }
 
-    pub fn forget(&mut self, range: &Range<u64>, counters: &Counters) {
+    pub fn forget(&mut self, range: &Range<Address>, counters: &Counters) {
         self.overlapping(range).iter().for_each(|fetch| self.remove(fetch.range.start, counters));
     }
 
-    fn remember(&mut self, next: u64, mut stream: Stream, counters: &Counters) {
+    fn remember(&mut self, next: Address, mut stream: Stream, counters: &Counters) {
         self.reads += 1;
         stream.latest_read = self.reads;
         self.active += u64::from(stream.depth > 0);
@@ -167,7 +171,7 @@ impl ReadAhead {
         }
     }
 
-    fn take_stream(&mut self, next: u64) -> Option<Stream> {
+    fn take_stream(&mut self, next: Address) -> Option<Stream> {
         self.streams.remove(&next).inspect(|stream| self.active -= u64::from(stream.depth > 0))
     }
 
@@ -184,51 +188,52 @@ impl ReadAhead {
         }
         true
     }
-}
 
-impl Volume {
-    /// Takes note of a read, fetches ahead of it if it continues a stream, and returns how many
-    /// bytes that stream has read.
-    pub(super) fn follow_stream(self: &Rc<Self>, range: &Range<u64>) -> u64 {
-        let (mut ahead, settings, length) =
-            (self.ahead.borrow_mut(), self.settings.get(), range.end - range.start);
-        let mut stream = ahead.take_stream(range.start).unwrap_or_default();
+    /// Takes note of a read in an array that ends at `end`. Returns how many bytes its stream has
+    /// read, and the fetches to start.
+    pub fn follow(
+        &mut self,
+        range: &Range<Address>,
+        end: Address,
+        settings: &CacheSettings,
+        cached: impl Fn(Address) -> bool,
+        counters: &Counters,
+    ) -> (u64, Vec<Rc<Prefetch>>) {
+        let (mut stream, length) =
+            (self.take_stream(range.start).unwrap_or_default(), range.length());
         // Two reads in a row may be chance, or one request that was cut in two.
         let sequential = stream.run > length || stream.depth > 0;
         stream.run += length;
-        let next = range.end.next_multiple_of(BLOCK64);
+        let (next, mut fetches) = (range.end.round_up(BLOCK64), Vec::new());
         let fast = sequential && stream.keeps_pace(length) && stream.depth >= LONGEST_FETCH;
-        let runs_low = 2 * stream.fetched_to.saturating_sub(next) <= stream.depth;
+        let runs_low = 2 * (stream.fetched_to.max(next) - next) <= stream.depth;
         if settings.read_ahead && sequential && (runs_low || fast) {
             let budget = (settings.size / 2).min(GREATEST_BUDGET);
-            let share = ((budget >> ahead.caution) / (2 * (ahead.active + 1)))
+            let share = ((budget >> self.caution) / (2 * (self.active + 1)))
                 .clamp(4 * BLOCK64, if fast { FAST_DEPTH } else { GREATEST_DEPTH });
             // A power of two, so that fetches line up with stripe units.
             stream.depth =
                 1 << (2 * stream.depth).max(FIRST_DEPTH).max(2 * length).min(share).ilog2();
-            let (step, goal) =
-                (stream.depth.min(LONGEST_FETCH), (next + stream.depth).min(self.size()));
+            let (step, goal) = (stream.depth.min(LONGEST_FETCH), end.min(next + stream.depth));
             stream.fetched_to = stream.fetched_to.max(next);
             while stream.fetched_to < goal {
-                let fetch = stream.fetched_to
-                    ..(stream.fetched_to + 1).next_multiple_of(step).min(self.size());
-                if !ahead.has_room(fetch.end - fetch.start, budget, &self.counters) {
+                let fetch = stream.fetched_to..end.min((stream.fetched_to + 1).round_up(step));
+                if !self.has_room(fetch.length(), budget, counters) {
                     break;
                 }
                 stream.fetched_to = fetch.end;
-                let cached = |address| self.clean.borrow().peek(address).is_some();
-                if ahead.overlapping(&fetch).is_empty()
-                    && !(cached(fetch.start) && cached(fetch.end - BLOCK64))
+                if self.overlapping(&fetch).is_empty()
+                    && !(cached(fetch.start) && cached(fetch.end.back(BLOCK64)))
                 {
-                    self.start_fetch(&mut ahead, fetch);
+                    fetches.push(self.add(fetch, counters));
                 }
             }
         }
-        ahead.remember(range.end, stream, &self.counters);
-        stream.run
+        self.remember(range.end, stream, counters);
+        (stream.run, fetches)
     }
 
-    fn start_fetch(self: &Rc<Self>, ahead: &mut ReadAhead, range: Range<u64>) {
+    fn add(&mut self, range: Range<Address>, counters: &Counters) -> Rc<Prefetch> {
         let (result, arrived, claimed, outdated) = Default::default();
         let fetch = Rc::new(Prefetch {
             range,
@@ -236,19 +241,11 @@ impl Volume {
             arrived,
             claimed,
             outdated,
-            started_at_read: ahead.reads,
+            started_at_read: self.reads,
         });
-        ahead.bytes += fetch.length();
-        ahead.fetches.insert(fetch.range.start, fetch.clone());
-        self.counters.ahead.add(fetch.length());
-        let array = self.array.clone();
-        tokio::task::spawn_local(async move {
-            let pieces = match array.lock_for_reading(from_ref(&fetch.range)).await {
-                Ok(lock) if lock.is_held() => array.read(&lock, from_ref(&fetch.range)).await.ok(),
-                _ => None,
-            };
-            fetch.result.get_or_init(|| pieces);
-            fetch.arrived.notify();
-        });
+        self.bytes += fetch.length();
+        self.fetches.insert(fetch.range.start, fetch.clone());
+        counters.ahead.add(fetch.length());
+        fetch
     }
 }

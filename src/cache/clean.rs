@@ -10,7 +10,8 @@ use quick_cache::UnitWeighter;
 use quick_cache::unsync::{Cache, DefaultLifecycle};
 use rustc_hash::FxBuildHasher;
 
-use crate::base::{BLOCK, BLOCK64};
+use crate::base::BLOCK64;
+use crate::base::position::{Address, Run};
 
 /// The limit moves in steps of this many blocks, since each move costs a little.
 const LIMIT_STEP: usize = 32;
@@ -41,28 +42,25 @@ impl Clean {
     }
 
     /// A block, which counts as used again.
-    pub fn get(&self, address: u64) -> Option<Bytes> {
-        self.0.get(&(address / BLOCK64)).cloned()
+    pub fn get(&self, address: Address) -> Option<Bytes> {
+        self.0.get(&(address.0 / BLOCK64)).cloned()
     }
 
     /// A block, without that effect.
-    pub fn peek(&self, address: u64) -> Option<Bytes> {
-        self.0.peek(&(address / BLOCK64)).cloned()
+    pub fn peek(&self, address: Address) -> Option<Bytes> {
+        self.0.peek(&(address.0 / BLOCK64)).cloned()
     }
 
     /// The block must own its memory, not be a slice of something larger.
-    pub fn insert(&mut self, address: u64, block: Bytes) {
-        self.0.insert(address / BLOCK64, block);
+    pub fn insert(&mut self, address: Address, block: Bytes) {
+        self.0.insert(address.0 / BLOCK64, block);
     }
 
-    pub fn forget(&mut self, range: &Range<u64>) {
-        if (range.end - range.start) / BLOCK64 > self.0.len() as u64 {
-            self.0.retain(|number, _| !range.contains(&(number * BLOCK64)));
+    pub fn forget(&mut self, range: &Range<Address>) {
+        if range.length() / BLOCK64 > self.0.len() as u64 {
+            self.0.retain(|number, _| !range.contains(&Address(number * BLOCK64)));
         } else {
-            range
-                .clone()
-                .step_by(BLOCK)
-                .for_each(|address| drop(self.0.remove(&(address / BLOCK64))));
+            range.steps(BLOCK64).for_each(|address| drop(self.0.remove(&(address.0 / BLOCK64))));
         }
     }
 }

@@ -1,7 +1,4 @@
-//! When to destage, and how fast.
-//!
-//! Below the low-water mark a block goes only for log space, age, a drain or a shutdown. Between
-//! the marks one batch runs at a time, with rests that shrink to nothing at the high-water mark.
+//! Running the batches that the policy calls for.
 
 use std::cell::Cell;
 use std::rc::Rc;
@@ -9,50 +6,57 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::dirty::{Taken, Wanted};
-use super::{CacheMode, Volume};
-use crate::array::Deadlines;
+use super::admission::Admission;
+use super::contents::Contents;
+use super::dirty::Taken;
+use super::policy::{Decision, LONGEST_SLEEP, Situation, decide};
+use super::read::Reader;
 use crate::base::BLOCK64;
+use crate::base::task::{Uncancelled, uncancelled};
 
-const BATCHES_AT_ONCE: usize = 4;
-const LONGEST_REST: Duration = Duration::from_millis(500);
-/// How long a batch that is not urgent gives way to client reads, just above the low mark.
-const YIELD_TO_READS: Duration = Duration::from_millis(20);
-/// A timer that is further off than this is set again on the way.
-const LONGEST_SLEEP: Duration = Duration::from_secs(86_400);
-
-#[derive(Default)]
-struct Batches {
+pub struct Destager {
+    contents: Rc<Contents>,
+    reader: Rc<Reader>,
+    admission: Rc<Admission>,
     running: Cell<usize>,
-    /// When the latest one ended, and how long it took.
+    /// When the latest batch ended, and how long it took.
     latest: Cell<Option<(Instant, Duration)>>,
 }
 
-enum Next {
-    Start(Taken),
-    /// Until something changes, or until this time.
-    Wait(Option<Instant>),
-}
+impl Destager {
+    pub fn new(
+        contents: &Rc<Contents>,
+        reader: &Rc<Reader>,
+        admission: &Rc<Admission>,
+    ) -> Rc<Self> {
+        let (contents, reader, admission) = (contents.clone(), reader.clone(), admission.clone());
+        Rc::new(Self {
+            contents,
+            reader,
+            admission,
+            running: Cell::new(0),
+            latest: Cell::new(None),
+        })
+    }
 
-impl Volume {
-    pub(super) async fn keep_destaging(self: Rc<Self>) {
-        let batches = Rc::new(Batches::default());
+    pub async fn keep_destaging(self: Rc<Self>) {
         // One timer, moved only when it must be: this loop wakes for every frame that is logged.
         let mut timer = std::pin::pin!(tokio::time::sleep(LONGEST_SLEEP));
-        while self.array.alive().is_ok() {
-            match self.next_batch(&batches) {
-                Next::Start(taken) => {
-                    batches.running.set(batches.running.get() + 1);
-                    tokio::task::spawn_local(self.clone().run_batch(taken, batches.clone()));
+        while self.contents.array.alive().is_ok() {
+            match self.next_batch() {
+                Ok(taken) => {
+                    self.running.set(self.running.get() + 1);
+                    let destager = self.clone();
+                    drop(uncancelled(async move |task| destager.run_batch(task, taken).await));
                 }
-                Next::Wait(None) => self.next_change().await,
-                Next::Wait(Some(until)) => {
+                Err(None) => self.contents.next_change().await,
+                Err(Some(until)) => {
                     if until < timer.deadline() || timer.deadline() <= Instant::now() {
                         timer.as_mut().reset(until);
                     }
                     tokio::select! {
                         biased;
-                        () = self.next_change() => {}
+                        () = self.contents.next_change() => {}
                         () = &mut timer => {}
                     }
                 }
@@ -60,88 +64,56 @@ impl Volume {
         }
     }
 
-    fn next_batch(&self, batches: &Batches) -> Next {
-        let (settings, mut dirty, running) =
-            (self.settings.get(), self.dirty.borrow_mut(), batches.running.get());
-        let geometry = self.array.geometry();
-        if !dirty.fits(&geometry) {
-            if running > 0 {
-                return Next::Wait(None);
+    /// The groups to destage now, or else when to look again if nothing changes.
+    fn next_batch(&self) -> Result<Taken, Option<Instant>> {
+        let (array, mut dirty) = (&self.contents.array, self.contents.dirty_mut());
+        if !dirty.fits(&array.geometry()) {
+            if self.running.get() > 0 {
+                return Err(None);
             }
-            dirty.regroup(&geometry);
+            dirty.regroup(&array.geometry());
         }
-        let Some((position, since)) = dirty.oldest().filter(|_| running < BATCHES_AT_ONCE) else {
-            return Next::Wait(None);
+        let situation = Situation {
+            now: Instant::now(),
+            settings: self.contents.settings(),
+            log: array.logs().usage(),
+            dirty: dirty.len(),
+            waiting: dirty.waiting_blocks(),
+            oldest: dirty.oldest(),
+            awaited: self.admission.blocks_awaited(),
+            running: self.running.get(),
+            latest: self.latest.get(),
+            reading: self.reader.waits_for_members(),
         };
-        let (now, (low, high)) = (Instant::now(), settings.marks());
-        let Deadlines { aging, due: logged_before, urgent } = match settings.mode {
-            CacheMode::WriteBack => self.array.deadlines(),
-            CacheMode::WriteThrough => Deadlines::NOW,
-        };
-        // A writer that the cache has no room for needs destaging whatever the marks say.
-        let starved = self
-            .blocks_awaited
-            .get()
-            .saturating_sub(settings.blocks().saturating_sub(dirty.waiting_blocks()));
-        let excess = dirty.waiting_blocks().saturating_sub(low).max(starved);
-        let (age, urgent) = (now - since, position < urgent || dirty.len() >= high || starved > 0);
-        let expiry = now + settings.max_age.saturating_sub(age).min(LONGEST_SLEEP);
-        let expired = age >= settings.max_age;
-        if !urgent && running > 0 {
-            return Next::Wait(None);
-        } else if !urgent && !expired && position >= logged_before {
-            if excess == 0 {
-                return Next::Wait(Some(expiry));
-            }
-            let pressure = (dirty.len() - low) as f64 / (high - low) as f64;
-            let ready = batches.latest.get().map_or(now, |(ended, took)| {
-                let rest = took.mul_f64((1.0 - pressure) / pressure).min(LONGEST_REST);
-                ended
-                    + rest
-                    + if self.member_reads.get() > 0 {
-                        YIELD_TO_READS.mul_f64(1.0 - pressure)
-                    } else {
-                        Duration::ZERO
-                    }
-            });
-            if ready > now {
-                return Next::Wait(Some(ready.min(expiry)));
-            }
+        match decide(&situation) {
+            Decision::Start(wanted) => dirty.take(&wanted, self.batch_limit()).ok_or(None),
+            Decision::Wait(until) => Err(until),
         }
-        // Groups that are nearly as old go along, so that age does not cause a batch for each.
-        let dirtied_before = now.checked_sub(settings.max_age.mul_f64(0.9)).filter(|_| expired);
-        let wanted = Wanted { logged_before, dirtied_before, excess, aging };
-        dirty.take(&wanted, self.batch_limit()).map_or(Next::Wait(None), Next::Start)
     }
 
     fn batch_limit(&self) -> usize {
-        self.array.batch_limit().min(self.settings.get().blocks() / 4)
+        self.contents.array.stripes().batch_limit().min(self.contents.settings().blocks() / 4)
     }
 
-    async fn run_batch(self: Rc<Self>, taken: Taken, batches: Rc<Batches>) {
-        let lock = self.array.lock_for_writing(taken.ranges.runs()).await;
+    async fn run_batch(&self, task: Uncancelled, taken: Taken) {
+        let (contents, stripes) = (&self.contents, self.contents.array.stripes());
+        let lock = stripes.lock_for_writing(task, taken.ranges.runs()).await;
         let started = Instant::now();
-        let mut held = self.dirty.borrow().blocks_of(&taken, self.batch_limit());
+        let mut held = contents.dirty().blocks_of(&taken, self.batch_limit());
         let blocks = held.iter().map(|(block, _)| block.clone()).collect();
-        let cached = |address| self.clean.borrow().peek(address);
-        if !held.is_empty() && self.array.destage(&lock, blocks, &cached).await.is_err() {
+        let cached = |address| contents.clean().peek(address);
+        if !held.is_empty() && stripes.destage(&lock, blocks, &cached).await.is_err() {
             // The array is closed. The blocks are in the log for its next start.
             held.clear();
         }
-        self.dirty.borrow_mut().finish(taken, &held, started);
-        self.share_memory();
-        self.counters.destaged.add(held.len() as u64 * BLOCK64);
-        self.allowance
-            .set(self.allowance.get().map(|blocks| blocks.saturating_sub(held.len().div_ceil(2))));
-        for (block, _) in held {
-            self.ahead
-                .borrow_mut()
-                .forget(&(block.address..block.address + BLOCK64), &self.counters);
-            self.clean.borrow_mut().insert(block.address, block.data);
-        }
+        contents.dirty_mut().finish(taken, &held, started);
+        contents.share_memory();
+        contents.counters.destaged.add(held.len() as u64 * BLOCK64);
+        self.admission.note_destaged(held.len());
+        held.into_iter().for_each(|(block, _)| contents.correct(&lock, block));
         drop(lock);
-        batches.running.set(batches.running.get() - 1);
-        batches.latest.set(Some((Instant::now(), started.elapsed())));
-        self.array.data_log().changed.notify();
+        self.running.set(self.running.get() - 1);
+        self.latest.set(Some((Instant::now(), started.elapsed())));
+        contents.notify();
     }
 }

@@ -11,8 +11,9 @@ use std::rc::Rc;
 use tokio::time::Instant;
 
 use crate::array::NewBlock;
+use crate::base::position::{Address, LogPosition};
 use crate::base::{BLOCK64, KIB};
-use crate::journal::Hold;
+use crate::log::Hold;
 use crate::raid::{Geometry, Spans};
 
 const GROUP_WITHOUT_PARITY: u64 = 256 * KIB;
@@ -23,46 +24,47 @@ const SWEEP_REACH: usize = 8192;
 pub type Held = (NewBlock, Rc<Hold>);
 
 pub struct Dirty {
-    blocks: BTreeMap<u64, Held>,
+    blocks: BTreeMap<Address, Held>,
     group_size: u64,
     unit: u64,
     /// By the address at which each starts.
-    groups: BTreeMap<u64, Group>,
+    groups: BTreeMap<Address, Group>,
     /// The groups that no batch has taken, as (oldest position, start).
-    waiting: BTreeSet<(u64, u64)>,
+    waiting: BTreeSet<(LogPosition, Address)>,
     /// Those of them with every block dirty.
-    whole: BTreeSet<u64>,
+    whole: BTreeSet<Address>,
     /// Where the sweep goes on.
-    hand: u64,
+    hand: Address,
     taken_blocks: usize,
 }
 
 struct Group {
     blocks: usize,
     /// No block of it was logged before this position, or dirtied before this time.
-    oldest: u64,
+    oldest: LogPosition,
     since: Instant,
     recent: bool,
     taken: bool,
 }
 
 /// Which groups should go now.
+#[derive(Debug, PartialEq, Eq)]
 pub struct Wanted {
     /// Any group with a block logged before this position, or dirtied before this time.
-    pub logged_before: u64,
+    pub logged_before: LogPosition,
     pub dirtied_before: Option<Instant>,
     /// And others, up to about this many blocks.
     pub excess: usize,
     /// A group with a block logged before this is not passed over: the log would have to wait a
     /// whole sweep for it.
-    pub aging: u64,
+    pub aging: LogPosition,
 }
 
 /// The groups of one batch.
 pub struct Taken {
-    starts: Vec<u64>,
+    starts: Vec<Address>,
     blocks: usize,
-    pub ranges: Spans,
+    pub ranges: Spans<Address>,
 }
 
 fn group_size(geometry: &Geometry) -> u64 {
@@ -73,7 +75,16 @@ impl Dirty {
     pub fn new(geometry: &Geometry) -> Self {
         let (blocks, groups, waiting, whole) = Default::default();
         let (group_size, unit) = (group_size(geometry), geometry.stripe_unit());
-        Self { blocks, group_size, unit, groups, waiting, whole, hand: 0, taken_blocks: 0 }
+        Self {
+            blocks,
+            group_size,
+            unit,
+            groups,
+            waiting,
+            whole,
+            hand: Address::ZERO,
+            taken_blocks: 0,
+        }
     }
 
     pub fn fits(&self, geometry: &Geometry) -> bool {
@@ -86,7 +97,7 @@ impl Dirty {
         let mut blocks: Vec<Held> = old.blocks.into_values().collect();
         blocks.sort_unstable_by_key(|(block, _)| block.logged.position);
         for held in blocks {
-            let since = old.groups[&(held.0.address / old.group_size * old.group_size)].since;
+            let since = old.groups[&held.0.address.round_down(old.group_size)].since;
             self.insert(held, since);
         }
     }
@@ -100,7 +111,7 @@ impl Dirty {
         self.len().saturating_sub(self.taken_blocks)
     }
 
-    pub fn within(&self, range: Range<u64>) -> impl Iterator<Item = &NewBlock> {
+    pub fn within(&self, range: Range<Address>) -> impl Iterator<Item = &NewBlock> {
         self.blocks.range(range).map(|(_, (block, _))| block)
     }
 
@@ -108,7 +119,7 @@ impl Dirty {
     pub fn insert(&mut self, held: Held, now: Instant) -> bool {
         let (address, position) = (held.0.address, held.0.logged.position);
         let replaced = self.blocks.insert(address, held).is_some();
-        let start = address / self.group_size * self.group_size;
+        let start = address.round_down(self.group_size);
         let group = self.groups.entry(start).or_insert_with(|| {
             self.waiting.insert((position, start));
             Group { blocks: 0, oldest: position, since: now, recent: false, taken: false }
@@ -116,30 +127,31 @@ impl Dirty {
         group.blocks += usize::from(!replaced);
         // A rewrite may be repeated, and a run that is growing may fill the group.
         group.recent |= replaced
-            || (group.blocks > 1 && self.blocks.contains_key(&address.wrapping_sub(BLOCK64)));
+            || (group.blocks > 1
+                && self.blocks.contains_key(&Address(address.0.wrapping_sub(BLOCK64))));
         if !group.taken && group.blocks as u64 * BLOCK64 == self.group_size {
             self.whole.insert(start);
         }
         replaced
     }
 
-    pub fn remove(&mut self, range: Range<u64>) {
-        let addresses: Vec<u64> = self.within(range).map(|block| block.address).collect();
+    pub fn remove(&mut self, range: Range<Address>) {
+        let addresses: Vec<Address> = self.within(range).map(|block| block.address).collect();
         addresses.iter().for_each(|address| drop(self.blocks.remove(address)));
-        let mut starts: Vec<u64> =
-            addresses.iter().map(|it| it / self.group_size * self.group_size).collect();
+        let mut starts: Vec<Address> =
+            addresses.iter().map(|it| it.round_down(self.group_size)).collect();
         starts.dedup();
         starts.into_iter().for_each(|start| self.recount(start));
     }
 
     /// Brings a group up to date after blocks have left it.
-    fn recount(&mut self, start: u64) {
+    fn recount(&mut self, start: Address) {
         let positions = self
             .blocks
             .range(start..start + self.group_size)
             .map(|(_, (block, _))| block.logged.position);
         let (blocks, oldest) =
-            positions.fold((0, u64::MAX), |(count, least), it| (count + 1, least.min(it)));
+            positions.fold((0, LogPosition::MAX), |(count, least), it| (count + 1, least.min(it)));
         let Some(group) = self.groups.get_mut(&start) else { return };
         self.waiting.remove(&(group.oldest, start));
         self.whole.remove(&start);
@@ -153,7 +165,7 @@ impl Dirty {
     }
 
     /// The position and time of the oldest group that is waiting.
-    pub fn oldest(&self) -> Option<(u64, Instant)> {
+    pub fn oldest(&self) -> Option<(LogPosition, Instant)> {
         self.waiting.first().map(|(position, start)| (*position, self.groups[start].since))
     }
 
@@ -165,7 +177,7 @@ impl Dirty {
         };
         let (mut starts, mut blocks) = (Vec::new(), 0);
         // Says whether the batch has room for more.
-        let mut offer = |start: u64, group: &mut Group, due: bool| {
+        let mut offer = |start: Address, group: &mut Group, due: bool| {
             let fits = starts.is_empty() || blocks + group.blocks <= limit;
             let spared = |group: &mut Group| {
                 std::mem::take(&mut group.recent) && group.oldest >= wanted.aging
@@ -189,7 +201,7 @@ impl Dirty {
         }
         for _ in 0..SWEEP_REACH.min(2 * self.groups.len()) {
             if self.groups.range(self.hand..).next().is_none() {
-                self.hand = 0;
+                self.hand = Address::ZERO;
             }
             let (&start, group) = self.groups.range_mut(self.hand..).next()?;
             if so_far >= wanted.excess && !any_due {
@@ -235,7 +247,7 @@ impl Dirty {
             .collect();
         if blocks.len() > limit {
             blocks.sort_by_key(|(block, _)| {
-                (block.address / self.group_size, block.address % self.unit)
+                (block.address.0 / self.group_size, block.address.0 % self.unit)
             });
             blocks.truncate(limit);
         }

@@ -12,14 +12,14 @@ use std::time::Duration;
 use bytes::Bytes;
 use rustc_hash::FxHashMap;
 
-use super::write::Turn;
-use super::{Raised, Volume};
+use super::contents::Contents;
+use super::counters::Raised;
+use super::direct::{Turn, write_direct};
 use crate::array::IoError;
+use crate::base::position::Address;
 use crate::base::task::Signal;
-use crate::base::{BLOCK64, KIB, MIB};
+use crate::base::{BLOCK64, MIB};
 
-/// A shorter request is always logged.
-pub const SHORTEST_FRAGMENT: u64 = 16 * KIB;
 /// How long a band waits after its latest fragment, or after the latest merged band was
 /// acknowledged, which is what lets the client send more.
 const PATIENCE: Duration = Duration::from_millis(10);
@@ -33,13 +33,13 @@ const LONGEST_BACKOFF: u32 = 256;
 #[derive(Default)]
 pub struct Gathering {
     /// By the address at which each starts.
-    bands: RefCell<FxHashMap<u64, Rc<Band>>>,
+    bands: RefCell<FxHashMap<Address, Rc<Band>>>,
     /// Where recent requests ended, each with how many earlier ones led up to it.
-    recent: RefCell<VecDeque<(u64, u32)>>,
+    recent: RefCell<VecDeque<(Address, u32)>>,
     /// Whether the latest request lay near one that lay near another. One alone may be chance.
     in_stream: Cell<bool>,
     /// Writes that are not yet acknowledged.
-    pub(super) requests: Cell<usize>,
+    requests: Cell<usize>,
     /// Merged bands that are being written, and how many have been.
     writing: Cell<usize>,
     written: Cell<u64>,
@@ -51,7 +51,7 @@ pub struct Gathering {
 
 #[derive(Default)]
 struct Band {
-    fragments: RefCell<Vec<(Turn, u64, Bytes)>>,
+    fragments: RefCell<Vec<(Turn, (Address, Bytes))>>,
     filled: Cell<u64>,
     /// Whether it was written directly, once that is settled.
     outcome: Cell<Option<Result<bool, IoError>>>,
@@ -59,10 +59,15 @@ struct Band {
 }
 
 impl Gathering {
+    /// Counts a write as unacknowledged, for as long as the result lives.
+    pub fn count_request(&self) -> Raised<'_> {
+        Raised::by(&self.requests, 1)
+    }
+
     /// Takes note of a request that is large enough to be merged.
-    pub(super) fn note(&self, range: Range<u64>) {
+    pub fn note(&self, range: &Range<Address>) {
         let mut recent = self.recent.borrow_mut();
-        let stream = recent.iter().position(|(end, _)| end.abs_diff(range.start) <= NEARBY);
+        let stream = recent.iter().position(|(end, _)| end.0.abs_diff(range.start.0) <= NEARBY);
         let length = stream.map_or(0, |at| recent[at].1.saturating_add(1));
         self.in_stream.set(length >= 2);
         recent.remove(stream.unwrap_or(STREAMS - 1));
@@ -78,41 +83,44 @@ impl Gathering {
     fn back_off(&self) {
         self.to_skip.set((4u32.saturating_pow(self.misses.get()) / 16).min(LONGEST_BACKOFF));
     }
-}
 
-impl Volume {
-    /// Offers part of a band. Returns false if the caller has to log it after all.
-    pub(super) async fn gather(
+    /// Offers part of a band of this size. Returns false if the caller has to log it after all.
+    pub async fn offer(
         self: &Rc<Self>,
+        contents: &Rc<Contents>,
         turn: &Turn,
         size: u64,
-        address: u64,
-        data: &Bytes,
+        (address, data): &(Address, Bytes),
     ) -> Result<bool, IoError> {
-        let (gathering, start) = (&self.gathering, address / size * size);
-        if !(address | data.len() as u64).is_multiple_of(BLOCK64) {
+        let start = address.round_down(size);
+        if !(address.0 | data.len() as u64).is_multiple_of(BLOCK64) {
             return Ok(false);
         }
-        let joinable = || gathering.bands.borrow().get(&start).cloned();
+        let joinable = || self.bands.borrow().get(&start).cloned();
         if joinable().is_none() {
-            if !gathering.in_stream.get() {
+            if !self.in_stream.get() {
                 return Ok(false);
             }
-            let alone = || gathering.requests.get() == 1 && !gathering.paying_off.get();
-            let skip = gathering.to_skip.replace(gathering.to_skip.get().saturating_sub(1)) > 0;
-            if skip || alone() || self.dirty.borrow().within(start..start + size).next().is_some() {
+            let alone = || self.requests.get() == 1 && !self.paying_off.get();
+            let skip = self.to_skip.replace(self.to_skip.get().saturating_sub(1)) > 0;
+            if skip || alone() || contents.is_dirty(start..start + size) {
                 return Ok(false);
             }
         }
         let band = joinable().unwrap_or_else(|| {
             // After misses, one band at a time finds out whether waiting pays again.
-            gathering.back_off();
+            self.back_off();
             let band = Rc::new(Band::default());
-            gathering.bands.borrow_mut().insert(start, band.clone());
-            tokio::task::spawn_local(self.clone().write_when_whole(start, size, band.clone()));
+            self.bands.borrow_mut().insert(start, band.clone());
+            tokio::task::spawn_local(self.clone().write_when_whole(
+                contents.clone(),
+                start,
+                size,
+                band.clone(),
+            ));
             band
         });
-        band.fragments.borrow_mut().push((turn.clone(), address, data.clone()));
+        band.fragments.borrow_mut().push((turn.clone(), (*address, data.clone())));
         band.filled.set(band.filled.get() + data.len() as u64);
         if band.filled.get() >= size {
             band.changed.notify();
@@ -125,25 +133,30 @@ impl Volume {
         }
     }
 
-    async fn write_when_whole(self: Rc<Self>, start: u64, size: u64, band: Rc<Band>) {
-        let (gathering, is_whole) = (&self.gathering, || band.filled.get() >= size);
+    async fn write_when_whole(
+        self: Rc<Self>,
+        contents: Rc<Contents>,
+        start: Address,
+        size: u64,
+        band: Rc<Band>,
+    ) {
+        let is_whole = || band.filled.get() >= size;
         for _ in 0..LONGEST_WAIT {
-            let progress = || (band.filled.get(), gathering.written.get());
+            let progress = || (band.filled.get(), self.written.get());
             let before = progress();
             let _ = tokio::time::timeout(PATIENCE, band.changed.when(is_whole)).await;
-            if is_whole() || (progress() == before && gathering.writing.get() == 0) {
+            if is_whole() || (progress() == before && self.writing.get() == 0) {
                 break;
             }
         }
-        gathering.bands.borrow_mut().remove(&start);
-        gathering.note_outcome(is_whole());
-        let (turns, pieces): (Vec<_>, Vec<_>) =
-            band.fragments.take().into_iter().map(|(turn, at, data)| (turn, (at, data))).unzip();
+        self.bands.borrow_mut().remove(&start);
+        self.note_outcome(is_whole());
+        let (turns, pieces): (Vec<_>, Vec<_>) = band.fragments.take().into_iter().unzip();
         let mut outcome = Ok(false);
         if is_whole() {
-            let _writing = Raised::by(&gathering.writing, 1);
-            outcome = self.write_direct(turns, pieces.into_iter().collect()).await;
-            gathering.written.set(gathering.written.get() + 1);
+            let _writing = Raised::by(&self.writing, 1);
+            outcome = write_direct(&contents, turns, pieces.into_iter().collect()).await;
+            self.written.set(self.written.get() + 1);
         }
         band.outcome.set(Some(outcome));
         band.changed.notify();

@@ -15,8 +15,11 @@ use tokio::sync::{Mutex, broadcast};
 use tokio::task::spawn_local;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::{CacheSettings, Volume, ZeroOptions};
+use super::settings::CacheSettings;
+use super::volume::Volume;
+use super::zero::ZeroOptions;
 use crate::array::{Amendment, Array, Error, Event, Halted, IoError, JobId, JobOutcome, Settings};
+use crate::base::position::Address;
 use crate::base::task::{Signal, detach};
 use crate::member::Member;
 use crate::raid::Spans;
@@ -259,7 +262,8 @@ impl Service {
             return Ok(());
         }
         let (array, ranges) = (self.array(), self.to_free.take());
-        let bands: Spans = ranges.iter().filter_map(|it| array.freeable(it.clone())).collect();
+        let bands: Spans<_> =
+            ranges.iter().filter_map(|it| array.freeable(Address::range(it.clone()))).collect();
         if bands.is_empty() {
             return Ok(());
         }
@@ -312,7 +316,7 @@ impl Service {
         let (old, started) = (self.volume(), Instant::now());
         let devices = if self.closed.get() { None } else { old.array().halt().await };
         let devices = devices.ok_or(IoError::NoSpace)?;
-        old.changed.notify();
+        old.retire();
         let mut halted = slot.take().unwrap_or_else(|| Halted::new(devices));
         halted.follow(old.array());
         for device in &mut halted.devices {
@@ -330,7 +334,7 @@ impl Service {
         };
         match halted.start(&settings, hold_back).await {
             Ok(array) => {
-                self.volume.replace(old.succeeded_by(array.clone()));
+                self.volume.replace(Volume::new(array.clone(), old.settings()));
                 *slot = self.take_on(&array, halted);
                 if self.down.replace(false) {
                     array.report_resumed();
@@ -375,7 +379,7 @@ impl Service {
             if array.can_write().is_ok() {
                 self.stuck_since.set(None);
             }
-            let wanted = array.wanted_paths();
+            let wanted = array.operator().wanted_paths();
             // What a read-only array has recovered lies in its handles, so it cannot swap one.
             let cut_off = array.read_only() && array.can_read().is_err() && !wanted.is_empty();
             if !(self.down.get() || array.is_held_back() || cut_off) {
@@ -384,11 +388,11 @@ impl Service {
                         spawn_local(self.clone().seek(path));
                     }
                 }
-                for path in array.take_untold() {
+                for path in array.operator().take_untold() {
                     let (opening, array) = ((self.opener)(path), array.clone());
                     spawn_local(async move {
                         if let Some(member) = opening.await {
-                            array.dismiss(member).await;
+                            array.operator().dismiss(member).await;
                         }
                     });
                 }
@@ -409,14 +413,14 @@ impl Service {
     /// Keeps opening a device, and offering it to the array, for as long as that wants it.
     async fn seek(self: Rc<Self>, path: String) {
         let mut pause = FIRST_PAUSE;
-        while !self.closed.get() && self.array().wanted_paths().contains(&path) {
+        while !self.closed.get() && self.array().operator().wanted_paths().contains(&path) {
             if let Some(member) = (self.opener)(path.clone()).await
-                && let Err(error) = self.array().take_back(member).await
+                && let Err(error) = self.array().operator().take_back(member).await
             {
                 tracing::debug!(member = path, %error, "it cannot be taken back yet");
             }
             let array = self.array();
-            let is_needed = || array.is_disconnected(&path);
+            let is_needed = || array.operator().is_disconnected(&path);
             if !is_needed() {
                 // It may come to be needed during the pause.
                 let needed = async {

@@ -1,10 +1,9 @@
 //! What a volume reports about itself. Counters run from the start of the server.
 
-use std::cell::Cell;
-
 use serde::{Deserialize, Serialize};
 
-use super::{CacheMode, LargeWrites, SyncMode, Volume};
+use super::contents::Contents;
+use super::settings::{CacheMode, LargeWrites, SyncMode};
 use crate::array::ArrayStatus;
 use crate::base::BLOCK64;
 
@@ -48,61 +47,35 @@ pub struct CacheStatus {
     pub write_stalls: u64,
 }
 
-#[derive(Default)]
-pub(super) struct Counter(Cell<u64>);
-
-impl Counter {
-    pub fn add(&self, amount: u64) {
-        self.0.set(self.0.get() + amount);
-    }
-}
-
-/// In bytes, but for the stalls.
-#[derive(Default)]
-pub(super) struct Counters {
-    pub read: Counter,
-    pub written: Counter,
-    pub read_hits: Counter,
-    pub read_misses: Counter,
-    pub logged: Counter,
-    pub absorbed: Counter,
-    pub direct: Counter,
-    pub destaged: Counter,
-    pub ahead: Counter,
-    pub ahead_used: Counter,
-    pub ahead_wasted: Counter,
-    pub stalls: Counter,
-}
-
-impl Volume {
-    pub fn status(&self) -> VolumeStatus {
+impl VolumeStatus {
+    pub(super) fn of(contents: &Contents) -> Self {
         let (array, settings, counters) =
-            (self.array.status(), self.settings.get(), &self.counters);
+            (contents.array.status(), contents.settings(), &contents.counters);
         let (bytes, (low, high)) = (|blocks: usize| blocks as u64 * BLOCK64, settings.marks());
-        let (read, written) = (counters.read.0.get(), counters.written.0.get());
+        let (read, written) = (counters.read.get(), counters.written.get());
         let devices = || array.members.iter().chain(&array.journals);
         let ratio = |member: u64, client: u64| (client > 0).then(|| member as f64 / client as f64);
-        VolumeStatus {
+        Self {
             cache: CacheStatus {
                 size: settings.size,
                 capacity_bytes: bytes(settings.blocks()),
-                dirty_bytes: bytes(self.dirty.borrow().len()),
-                clean_bytes: bytes(self.clean.borrow().len()),
+                dirty_bytes: bytes(contents.dirty().len()),
+                clean_bytes: bytes(contents.clean().len()),
                 low_water_bytes: bytes(low),
                 high_water_bytes: bytes(high),
                 mode: settings.mode,
                 large_writes: settings.large_writes,
                 sync: settings.sync,
-                read_hit_bytes: counters.read_hits.0.get(),
-                read_miss_bytes: counters.read_misses.0.get(),
-                logged_bytes: counters.logged.0.get(),
-                absorbed_bytes: counters.absorbed.0.get(),
-                direct_bytes: counters.direct.0.get(),
-                destaged_bytes: counters.destaged.0.get(),
-                read_ahead_bytes: counters.ahead.0.get(),
-                read_ahead_used_bytes: counters.ahead_used.0.get(),
-                read_ahead_wasted_bytes: counters.ahead_wasted.0.get(),
-                write_stalls: counters.stalls.0.get(),
+                read_hit_bytes: counters.read_hits.get(),
+                read_miss_bytes: counters.read_misses.get(),
+                logged_bytes: counters.logged.get(),
+                absorbed_bytes: counters.absorbed.get(),
+                direct_bytes: counters.direct.get(),
+                destaged_bytes: counters.destaged.get(),
+                read_ahead_bytes: counters.ahead.get(),
+                read_ahead_used_bytes: counters.ahead_used.get(),
+                read_ahead_wasted_bytes: counters.ahead_wasted.get(),
+                write_stalls: counters.stalls.get(),
             },
             client_read_bytes: read,
             client_written_bytes: written,

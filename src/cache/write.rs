@@ -6,226 +6,200 @@ use std::slice::from_ref;
 
 use bytes::Bytes;
 use futures_util::future::join_all;
+use smallvec::SmallVec;
 use tokio::time::Instant;
 
-use super::{CacheMode, LargeWrites, Raised, SyncMode, Volume};
-use crate::array::{IoError, NewBlock, round_out};
+use super::admission::Admission;
+use super::commits::Commits;
+use super::contents::Contents;
+use super::direct::{Turn, write_direct};
+use super::gather::Gathering;
+use super::read::Reader;
+use super::settings::{CacheMode, LargeWrites, SyncMode};
+use crate::array::{IoError, NewBlock};
 use crate::base::buffer::Buffer;
-use crate::base::pieces::Pieces;
-use crate::base::range_lock::RangeGuard;
-use crate::base::task::detach;
-use crate::base::{BLOCK, BLOCK64, KIB, MIB};
+use crate::base::position::{Address, LogPosition, Run, round_out};
+use crate::base::range_lock::RangeLock;
+use crate::base::tuning::{SHORTEST_DIRECT, SHORTEST_FRAGMENT};
+use crate::base::{BLOCK, BLOCK64, MIB};
 use crate::format::frame::{Logged, Record};
 
-/// A shorter run is cheaper to log than to mark and write on its own.
-const SHORTEST_DIRECT: u64 = 32 * KIB;
 /// A longer request is written as several, so that it starts sooner and holds less.
 const LONGEST_DIRECT: u64 = 4 * MIB;
 const LONGEST_RECORD: usize = 256;
 
-/// A write's place in the order of writes.
-pub(super) type Turn = Rc<RangeGuard>;
-
 /// The last frame that holds part of a write, if any does.
-pub(super) type Frame = Option<u64>;
+pub type Frame = Option<LogPosition>;
 
-impl Volume {
+pub struct Writer {
+    pub(super) contents: Rc<Contents>,
+    pub(super) reader: Rc<Reader>,
+    pub(super) admission: Rc<Admission>,
+    gathering: Rc<Gathering>,
+    commits: Commits,
+    /// Held by a write until it has its place in the log, or has ended if it takes none.
+    order: RangeLock<Address>,
+}
+
+impl Writer {
+    pub fn new(contents: &Rc<Contents>, reader: &Rc<Reader>, admission: Rc<Admission>) -> Rc<Self> {
+        let (gathering, commits, order) = Default::default();
+        Rc::new(Self {
+            contents: contents.clone(),
+            reader: reader.clone(),
+            admission,
+            gathering,
+            commits,
+            order,
+        })
+    }
+
     pub async fn write(
-        self: &Rc<Self>,
-        offset: u64,
+        &self,
+        range: Range<Address>,
         data: Bytes,
         fua: bool,
     ) -> Result<(), IoError> {
-        let range = self.accept(offset, data.len() as u64, true)?;
-        self.counters.written.add(data.len() as u64);
-        let fua = fua || self.settings.get().sync == SyncMode::Always;
+        let logs = self.contents.array.logs();
+        self.contents.counters.written.add(range.length());
+        let fua = fua || self.contents.settings().sync == SyncMode::Always;
         if self.commits.note_write() || fua {
-            self.array.data_log().expect_flush();
+            logs.expect_flush();
         }
-        let _in_flight = Raised::by(&self.gathering.requests, 1);
-        let write = async {
-            let turn = self.take_turn(&range).await;
-            // One flush makes a logged write durable, where a direct one takes a settle.
-            let frame = if fua {
-                self.log(offset, data).await?
-            } else {
-                self.store(&turn, offset, data).await?
-            };
-            drop(turn);
-            self.await_frame(frame).await?;
-            if fua { self.array.flush_log().await } else { Ok(()) }
+        let _in_flight = self.gathering.count_request();
+        let turn = self.take_turn(&range).await;
+        // One flush makes a logged write durable, where a direct one takes a settle.
+        let frame = match fua {
+            true => self.log(&turn, range.start, data).await?,
+            false => self.store(&turn, range.start, data).await?,
         };
-        self.array.unless_stuck(write).await
+        drop(turn);
+        self.await_frame(frame).await;
+        if fua { logs.flush_logged().await } else { Ok(()) }
     }
 
-    pub(super) async fn take_turn(&self, range: &Range<u64>) -> Turn {
+    pub async fn flush(&self) -> Result<(), IoError> {
+        self.commits.note_flush();
+        self.contents.array.logs().flush().await
+    }
+
+    pub(super) async fn take_turn(&self, range: &Range<Address>) -> Turn {
         Rc::new(self.order.exclusive(from_ref(&round_out(range, BLOCK64))).await)
     }
 
     /// Waits until what a frame holds may be acknowledged.
-    pub(super) async fn await_frame(&self, frame: Frame) -> Result<(), IoError> {
-        let (Some(frame), log) = (frame, self.array.data_log()) else { return Ok(()) };
-        log.until_written(frame).await;
-        while self.settings.get().mode == CacheMode::WriteThrough
-            && log.first_held().is_some_and(|first| first <= frame)
+    pub(super) async fn await_frame(&self, frame: Frame) {
+        let (Some(frame), logs) = (frame, self.contents.array.logs()) else { return };
+        logs.until_written(frame).await;
+        while self.contents.settings().mode == CacheMode::WriteThrough
+            && logs.usage().first_held.is_some_and(|first| first <= frame)
         {
-            self.next_change().await;
+            self.contents.next_change().await;
         }
-        Ok(())
     }
 
     /// Writes each part of the data the cheapest way.
     pub(super) async fn store(
-        self: &Rc<Self>,
+        &self,
         turn: &Turn,
-        offset: u64,
+        address: Address,
         data: Bytes,
     ) -> Result<Frame, IoError> {
-        let (length, direct) =
-            (data.len() as u64, self.settings.get().large_writes == LargeWrites::Direct);
-        let band = (direct && length >= super::gather::SHORTEST_FRAGMENT)
-            .then(|| self.array.direct_band())
-            .flatten();
-        let Some(band) = band else { return self.log(offset, data).await };
-        self.gathering.note(offset..offset + length);
-        let start = offset.next_multiple_of(band).min(offset + length);
-        let end = ((offset + length) / band * band).max(start);
-        let step = LONGEST_DIRECT.next_multiple_of(band);
-        let body = (start..end).step_by(step as usize).map(|at| at..end.min(at + step));
+        let (contents, range) = (&self.contents, address..address + data.len() as u64);
+        let direct = contents.settings().large_writes == LargeWrites::Direct
+            && range.length() >= SHORTEST_FRAGMENT;
+        let Some(band) = direct.then(|| contents.array.stripes().direct_band()).flatten() else {
+            return self.log(turn, address, data).await;
+        };
+        self.gathering.note(&range);
+        let start = address.round_up(band).min(range.end);
+        let end = range.end.round_down(band).max(start);
+        let body = (start..end).slices(LONGEST_DIRECT.next_multiple_of(band));
         let parts =
-            std::iter::once(offset..start).chain(body).chain(std::iter::once(end..offset + length));
-        let store_part = async |part: Range<u64>| {
-            let data = data.slice((part.start - offset) as usize..(part.end - offset) as usize);
-            let written = match part.end - part.start {
-                length if length < band => self.gather(turn, band, part.start, &data).await?,
+            std::iter::once(address..start).chain(body).chain(std::iter::once(end..range.end));
+        let store_part = async |part: Range<Address>| {
+            let piece = (
+                part.start,
+                data.slice((part.start - address) as usize..(part.end - address) as usize),
+            );
+            let written = match part.length() {
+                length if length < band => {
+                    self.gathering.offer(contents, turn, band, &piece).await?
+                }
                 length if length < SHORTEST_DIRECT => false,
                 _ => {
-                    self.write_direct(
+                    write_direct(
+                        contents,
                         vec![turn.clone()],
-                        [(part.start, data.clone())].into_iter().collect(),
+                        [piece.clone()].into_iter().collect(),
                     )
                     .await?
                 }
             };
-            if written { Ok(None) } else { self.log(part.start, data).await }
+            if written { Ok(None) } else { self.log(turn, piece.0, piece.1).await }
         };
         let frames = join_all(parts.filter(|part| !part.is_empty()).map(store_part)).await;
         frames.into_iter().try_fold(None, |last, frame| Ok(last.max(frame?)))
     }
 
-    /// Writes whole bands in place, or returns false having changed nothing. The turns stay
-    /// taken until it ends, even if the clients have gone.
-    pub(super) async fn write_direct(
-        self: &Rc<Self>,
-        turns: Vec<Turn>,
-        new: Pieces,
-    ) -> Result<bool, IoError> {
-        let Some(range) = new.ranges().reduce(|first, last| first.start..last.end) else {
-            return Ok(false);
-        };
-        // Its record voids what the log has for these blocks, which must not be their only copy.
-        if self.dirty.borrow().within(range.clone()).next().is_some() {
-            return Ok(false);
-        }
-        let volume = self.clone();
-        let write = detach(async move {
-            let (_turns, lock) = (turns, volume.array.lock_for_writing(from_ref(&range)).await);
-            let Some(frame) = volume.array.write_direct(&lock, &new).await? else {
-                return Ok(false);
-            };
-            volume.forget(&range);
-            volume.counters.direct.add(range.end - range.start);
-            drop(lock);
-            volume.array.data_log().until_written(frame).await;
-            Ok(true)
-        });
-        write.await
-    }
-
-    /// Appends data to the log and makes it dirty. The caller has its turn.
-    pub(super) async fn log(self: &Rc<Self>, offset: u64, data: Bytes) -> Result<Frame, IoError> {
-        let range = offset..offset + data.len() as u64;
+    /// Appends data to the log and makes it dirty.
+    async fn log(&self, turn: &Turn, start: Address, data: Bytes) -> Result<Frame, IoError> {
+        let (contents, range) = (&self.contents, start..start + data.len() as u64);
         if range.is_empty() {
             return Ok(None);
         }
-        let blocks = round_out(&range, BLOCK64);
-        let mut edges = Vec::new();
-        for address in [blocks.start, blocks.end - BLOCK64] {
+        let (blocks, mut edges) = (round_out(&range, BLOCK64), Vec::new());
+        assert!(
+            turn.range_at(start).is_some_and(|held| blocks.end <= held.end),
+            "it is another's turn"
+        );
+        for address in [blocks.start, blocks.end.back(BLOCK64)] {
             let partial = address < range.start || address + BLOCK64 > range.end;
             if partial && edges.last().is_none_or(|(last, _)| *last != address) {
-                edges.push((address, Box::pin(self.read_block(address)).await?));
+                edges.push((address, Box::pin(self.reader.block(address)).await?));
             }
         }
-        let block_at = |address: u64| {
+        let block_at = |address: Address| {
             let mut block = Buffer::new(BLOCK);
             if let Some((_, old)) = edges.iter().find(|(edge, _)| *edge == address) {
                 block.copy_from_slice(old);
             }
             let (from, to) = (address.max(range.start), range.end.min(address + BLOCK64));
             block[(from - address) as usize..(to - address) as usize]
-                .copy_from_slice(&data[(from - offset) as usize..(to - offset) as usize]);
+                .copy_from_slice(&data[(from - start) as usize..(to - start) as usize]);
             let crc = crc32fast::hash(&block);
             (block.freeze(), crc)
         };
 
-        let (log, mut frame, mut address) = (self.array.data_log(), None, blocks.start);
+        let (logs, mut frame, mut address) = (contents.array.logs(), None, blocks.start);
         while address < blocks.end {
             let next_record = || {
                 let most = LONGEST_RECORD
-                    .min(self.settings.get().blocks() / 8)
-                    .min(log.capacity() as usize / 16);
-                let count = most.min(((blocks.end - address) / BLOCK64) as usize);
-                Record::Data { address, blocks: count as u32 }
+                    .min(contents.settings().blocks() / 8)
+                    .min(logs.capacity() as usize / 16);
+                Record::Data {
+                    address,
+                    blocks: most.min(((blocks.end - address) / BLOCK64) as usize) as u32,
+                }
             };
-            let record = self.make_room(next_record).await;
+            let record = self.admission.make_room(next_record).await;
             let count = record.payload_blocks();
-            let payload: smallvec::SmallVec<[_; 1]> =
-                (address..).step_by(BLOCK).take(count).map(block_at).collect();
-            let (receipt, now) = (log.append(record, payload.iter().cloned()), Instant::now());
-            for (position, (data, crc)) in (receipt.payload..).zip(payload) {
-                let block = NewBlock { address, data, logged: Logged { position, crc } };
-                let replaced = self.dirty.borrow_mut().insert((block, receipt.hold.clone()), now);
-                self.counters.absorbed.add(u64::from(replaced) * BLOCK64);
+            let payload: SmallVec<[_; 1]> = address.onward().take(count).map(block_at).collect();
+            let (receipt, now) = (logs.append(record, payload.iter().cloned()), Instant::now());
+            for (index, (data, crc)) in (0..).zip(payload) {
+                let block = NewBlock {
+                    address,
+                    data,
+                    logged: Logged { position: receipt.payload + index, crc },
+                };
+                let replaced = contents.dirty_mut().insert((block, receipt.hold.clone()), now);
+                contents.counters.absorbed.add(u64::from(replaced) * BLOCK64);
                 address += BLOCK64;
             }
-            self.counters.logged.add(count as u64 * BLOCK64);
-            self.share_memory();
+            contents.counters.logged.add(count as u64 * BLOCK64);
+            contents.share_memory();
             frame = Some(receipt.frame);
         }
         Ok(frame)
-    }
-
-    /// Waits its turn for room in the cache and the log, which lasts until the caller awaits.
-    /// The record is made anew after each wait, since either may have shrunk meanwhile.
-    pub(super) async fn make_room(&self, next_record: impl Fn() -> Record) -> Record {
-        let has_room = |record: &Record| {
-            let (header_bytes, blocks) = (record.header_bytes(), record.payload_blocks());
-            let dirty = self.dirty.borrow().len();
-            let winding_down = self.array.log_is_winding_down();
-            self.allowance.set(winding_down.then(|| self.allowance.get().unwrap_or(dirty)));
-            let limit =
-                self.settings.get().blocks().min(self.allowance.get().unwrap_or(usize::MAX));
-            self.array.log_is_open()
-                && dirty + blocks <= limit
-                && self.array.data_log().has_room(header_bytes, blocks)
-        };
-        let fitting = || Some(next_record()).filter(has_room);
-        if self.admission.try_lock().is_ok()
-            && let Some(record) = fitting()
-        {
-            return record;
-        }
-        self.counters.stalls.add(1);
-        let _first = self.admission.lock().await;
-        let _awaited = Raised::by(&self.blocks_awaited, next_record().payload_blocks());
-        if fitting().is_none() {
-            self.changed.notify();
-        }
-        loop {
-            match fitting() {
-                Some(record) => return record,
-                None => self.next_change().await,
-            }
-        }
     }
 }

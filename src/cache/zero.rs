@@ -4,11 +4,13 @@ use std::ops::Range;
 use std::rc::Rc;
 use std::slice::from_ref;
 
-use super::write::{Frame, Turn};
-use super::{SyncMode, Volume};
+use super::direct::Turn;
+use super::settings::SyncMode;
+use super::write::{Frame, Writer};
 use crate::array::IoError;
 use crate::base::buffer::{ZEROS_LEN, zeros};
-use crate::base::task::detach;
+use crate::base::position::{Address, LogPosition, Run};
+use crate::base::task::{Uncancelled, uncancelled};
 use crate::format::frame::Record;
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -18,75 +20,68 @@ pub struct ZeroOptions {
     pub fua: bool,
 }
 
-impl Volume {
-    /// Whether zeroing a range would be quicker than writing it.
-    pub fn zero_is_fast(&self, offset: u64, len: u64, may_trim: bool) -> bool {
-        let holes = self.array.whole_bands(offset..offset.saturating_add(len).min(self.size()));
-        may_trim && 2 * (holes.end - holes.start) >= len
-    }
-
+impl Writer {
     pub async fn zero(
         self: &Rc<Self>,
-        offset: u64,
-        len: u64,
+        range: Range<Address>,
         options: ZeroOptions,
     ) -> Result<(), IoError> {
-        let range = self.accept(offset, len, true)?;
-        let zero = async {
-            let turn = self.take_turn(&range).await;
-            let (holes, mut frame) =
-                match options.may_trim && !self.array.whole_bands(range.clone()).is_empty() {
-                    true => detach(self.clone().punch(turn.clone(), range.clone())).await?,
-                    false => (range.end..range.end, None),
-                };
-            for edge in [range.start..holes.start, holes.end..range.end] {
-                frame = frame.max(self.write_zeros(&turn, edge, options.may_trim).await?);
-            }
-            drop(turn);
-            self.await_frame(frame).await?;
-            let durable = options.fua || self.settings.get().sync == SyncMode::Always;
-            if durable { self.array.flush().await } else { Ok(()) }
-        };
-        self.array.unless_stuck(zero).await
+        let (array, turn) = (&self.contents.array, self.take_turn(&range).await);
+        let (mut holes, mut frame) = (range.end..range.end, None);
+        if options.may_trim && !array.whole_bands(range.clone()).is_empty() {
+            let (writer, turn, range) = (self.clone(), turn.clone(), range.clone());
+            (holes, frame) =
+                uncancelled(async move |task| writer.punch(task, turn, range).await).await?;
+        }
+        for edge in [range.start..holes.start, holes.end..range.end] {
+            frame = frame.max(self.write_zeros(&turn, edge, options.may_trim).await?);
+        }
+        drop(turn);
+        self.await_frame(frame).await;
+        let durable = options.fua || self.contents.settings().sync == SyncMode::Always;
+        if durable { array.logs().flush().await } else { Ok(()) }
     }
 
     /// Turns the whole bands of a range into holes, and returns them.
     async fn punch(
-        self: Rc<Self>,
+        &self,
+        task: Uncancelled,
         _turn: Turn,
-        range: Range<u64>,
-    ) -> Result<(Range<u64>, Frame), IoError> {
-        let lock = self.array.lock_for_writing(from_ref(&range)).await;
-        let holes = self.array.punch(&lock, range).await?;
-        self.dirty.borrow_mut().remove(holes.clone());
-        self.forget(&holes);
+        range: Range<Address>,
+    ) -> Result<(Range<Address>, Frame), IoError> {
+        let (contents, stripes) = (&self.contents, self.contents.array.stripes());
+        let lock = stripes.lock_for_writing(task, from_ref(&range)).await;
+        let holes = stripes.punch(&lock, range).await?;
+        contents.dirty_mut().remove(holes.clone());
+        contents.forget(&lock, &holes);
         drop(lock);
         if holes.is_empty() {
             return Ok((holes, None));
         }
-        self.array.data_log().changed.notify();
+        contents.notify();
         // Without this, recovery would replay the log's older writes into the holes.
-        let void = || Record::Void { address: holes.start, length: holes.end - holes.start };
-        let record = self.make_room(void).await;
-        Ok((holes, Some(self.array.data_log().append(record, []).frame)))
+        let void = || Record::Void { address: holes.start, length: holes.length() };
+        let record = self.admission.make_room(void).await;
+        Ok((holes, Some(contents.array.logs().append(record, []).frame)))
     }
 
     async fn write_zeros(
-        self: &Rc<Self>,
+        &self,
         turn: &Turn,
-        range: Range<u64>,
+        range: Range<Address>,
         may_skip_holes: bool,
     ) -> Result<Frame, IoError> {
         // Whole bands at a time, where they are short enough, so that they can go direct.
-        let band = self.array.geometry().band().min(ZEROS_LEN as u64);
+        let band = self.contents.array.geometry().band().min(ZEROS_LEN as u64);
         let (step, mut frame, mut at) = (ZEROS_LEN as u64 / band * band, None, range.start);
         while at < range.end {
-            let end = range.end.min((at + 1).next_multiple_of(step));
-            if !may_skip_holes || self.holds_data(at..end).await? {
+            let end = range.end.min((at + 1).round_up(step));
+            if !may_skip_holes || self.reader.holds_data(at..end).await? {
                 frame = frame.max(self.store(turn, at, zeros((end - at) as usize)).await?);
             } else {
                 // The holes may be those of a trim whose record is not written yet.
-                frame = frame.max(self.array.data_log().head().checked_sub(1));
+                let head = self.contents.array.logs().usage().head;
+                frame = frame.max((head > LogPosition::ZERO).then(|| head.back(1)));
             }
             at = end;
         }

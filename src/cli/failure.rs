@@ -3,7 +3,9 @@
 use std::io::Write;
 use std::process::ExitCode;
 
+use super::exit::Exit;
 use super::output::{BAD, NOTE, paint};
+use crate::base::complaint::Complaint;
 
 /// Wrong usage that the argument parser cannot see. It exits 2.
 #[derive(Debug, thiserror::Error)]
@@ -15,11 +17,6 @@ pub fn usage(message: impl ToString) -> anyhow::Error {
     Usage(message.to_string()).into()
 }
 
-/// Ends the program with this code and no further message.
-#[derive(Debug, thiserror::Error)]
-#[error("exit code {0}")]
-pub struct Exit(pub u8);
-
 /// Prints an error with its causes on one line, and any ways out below it.
 pub(super) fn report(error: &anyhow::Error) -> ExitCode {
     if let Some(&Exit(code)) = error.downcast_ref() {
@@ -27,12 +24,11 @@ pub(super) fn report(error: &anyhow::Error) -> ExitCode {
     }
     let (mut causes, mut helps) = (Vec::<String>::new(), String::new());
     for cause in error.chain() {
-        let text = cause.to_string();
-        let mut parts = text.split("\n  help: ");
-        let what = parts.next().unwrap_or_default();
-        if !causes.last().is_some_and(|outer| outer.contains(what)) {
-            causes.push(what.into());
-            helps.extend(parts.map(|help| format!("\n  {} {}", paint(NOTE, "help:"), lines(help))));
+        let Complaint { what, helps: own } = Complaint::of(cause);
+        if !causes.last().is_some_and(|outer| outer.contains(&what)) {
+            causes.push(what);
+            let show = |help: &String| format!("\n  {} {}", paint(NOTE, "help:"), lines(help));
+            helps.extend(own.iter().map(show));
         }
     }
     let causes = lines(&causes.join(": "));

@@ -3,82 +3,30 @@
 use std::collections::{HashMap, HashSet};
 use std::path::{self, Path};
 
-use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
+use super::entry::{Entry, Problem, entries_of, flatten, problem};
 use super::keys::{ARRAY, Key, SERVER};
 use super::{ArrayConfig, Config};
 use crate::base::MIB;
+use crate::base::complaint::Complaint;
 use crate::base::text::{escape, nearest, read_file};
 
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
-pub struct Error(String);
+pub struct Error(Complaint);
 
-/// What is wrong, and at which byte of the text.
-pub(super) struct Problem {
-    at: usize,
-    message: String,
-}
-
-fn problem<T>(at: usize, message: impl Into<String>) -> Result<T, Problem> {
-    Err(Problem { at, message: message.into() })
-}
-
-/// A value in the file.
-pub(super) struct Entry<'a> {
-    /// Its key and the tables around it, joined by dots, as the user spelled them.
-    key: String,
-    value: &'a Spanned<DeValue<'a>>,
-    /// Where relative paths start.
-    pub folder: &'a Path,
-}
-
-impl Entry<'_> {
-    pub fn problem(&self, message: impl std::fmt::Display) -> Problem {
-        Problem { at: self.at(), message: format!("{}: {message}", escape(&self.key)) }
+impl Config {
+    /// Reads and checks a file, and touches nothing that the file names.
+    pub fn load(file: &Path) -> Result<Self, Error> {
+        let unreadable = |cause| Error(format!("cannot read {}: {cause}", file.display()).into());
+        let text = read_file(file, MIB).map_err(unreadable)?;
+        let absolute = path::absolute(file).map_err(unreadable)?;
+        let folder = absolute.parent().unwrap_or(Path::new("/"));
+        let folder = folder.canonicalize().unwrap_or_else(|_| folder.into());
+        let config = parse(&text, &folder).map_err(|problem| problem.locate(file, &text))?;
+        Ok(Self { file: Some(absolute), ..config })
     }
-
-    /// A single value, whether or not it is in quotes.
-    pub fn text(&self) -> Result<String, Problem> {
-        match self.value.get_ref() {
-            DeValue::String(text) if text.contains('\u{fffd}') => {
-                Err(self.problem("this text is not UTF-8\n  help: save the file as UTF-8"))
-            }
-            DeValue::String(text) => Ok(text.to_string()),
-            DeValue::Integer(number) => i64::from_str_radix(number.as_str(), number.radix())
-                .map(|number| number.to_string())
-                .map_err(|_| self.problem("this number is too large")),
-            DeValue::Float(number) => Ok(number.as_str().into()),
-            DeValue::Boolean(flag) => Ok(flag.to_string()),
-            DeValue::Datetime(time) => Ok(time.to_string()),
-            DeValue::Array(_) => Err(self.problem("it takes one value, not a list")),
-            DeValue::Table(_) => Err(self.problem("it takes a value, not a table")),
-        }
-    }
-
-    /// The items of a list, or else this value alone.
-    pub fn items(&self) -> Vec<Self> {
-        let item = |value| Self { key: self.key.clone(), value, folder: self.folder };
-        match self.value.get_ref() {
-            DeValue::Array(items) => items.iter().map(item).collect(),
-            _ => vec![item(self.value)],
-        }
-    }
-
-    fn at(&self) -> usize {
-        self.value.span().start
-    }
-}
-
-pub(super) fn load(file: &Path) -> Result<Config, Error> {
-    let unreadable = |cause| Error(format!("cannot read {}: {cause}", file.display()));
-    let text = read_file(file, MIB).map_err(unreadable)?;
-    let absolute = path::absolute(file).map_err(unreadable)?;
-    let folder = absolute.parent().unwrap_or(Path::new("/"));
-    let folder = folder.canonicalize().unwrap_or_else(|_| folder.into());
-    let config = parse(&text, &folder).map_err(|problem| problem.locate(file, &text))?;
-    Ok(Config { file: Some(absolute), ..config })
 }
 
 impl Problem {
@@ -86,10 +34,9 @@ impl Problem {
         let before = &text.as_bytes()[..self.at.min(text.trim_end().len())];
         let index = before.iter().filter(|&&byte| byte == b'\n').count();
         let line: String = text.lines().nth(index).unwrap_or("").trim().chars().take(100).collect();
-        let (what, help) =
-            self.message.split_at(self.message.find('\n').unwrap_or(self.message.len()));
         let quoted = if line.is_empty() { line } else { format!("\n  | {line}") };
-        Error(format!("{}, line {}: {what}{quoted}{help}", file.display(), index + 1))
+        let what = format!("{}, line {}: {}{quoted}", file.display(), index + 1, self.message.what);
+        Error(Complaint { what, ..self.message })
     }
 }
 
@@ -184,26 +131,6 @@ fn read_array(table: &Entry) -> Result<(ArrayConfig, Places), Problem> {
     Ok((array, places))
 }
 
-/// A table's own entries, in the file's order.
-fn entries_of<'a>(table: &'a DeTable<'a>, prefix: &str, folder: &'a Path) -> Vec<Entry<'a>> {
-    let entry = |(key, value)| Entry { key: format!("{prefix}{key}"), value, folder };
-    let mut entries: Vec<_> =
-        table.iter().map(|(key, value)| entry((key.get_ref(), value))).collect();
-    entries.sort_by_key(Entry::at);
-    entries
-}
-
-fn flatten<'a>(entry: Entry<'a>, flat: &mut Vec<Entry<'a>>) {
-    match entry.value.get_ref() {
-        DeValue::Table(table) => {
-            for inner in entries_of(table, &format!("{}.", entry.key), entry.folder) {
-                flatten(inner, flat);
-            }
-        }
-        _ => flat.push(entry),
-    }
-}
-
 /// Drops case and separators, so that `cache_size` is `size` in the table `cache`.
 fn squeeze(key: &str) -> String {
     key.to_lowercase().replace(['.', '-', '_', ' '], "")
@@ -223,7 +150,8 @@ fn apply<T>(
     for entry in entries {
         let Some(key) = find(keys, &entry.key) else {
             let help = elsewhere(&entry.key).map_or_else(|| suggest(keys, entry), String::from);
-            return problem(entry.at(), format!("unknown key {:?}\n  help: {help}", entry.key));
+            let message = Complaint::new(format!("unknown key {:?}", entry.key), help);
+            return Err(Problem { at: entry.at(), message });
         };
         if places.insert(key.name, entry.at()).is_some() {
             return problem(entry.at(), format!("{} is set twice", key.name));
@@ -272,6 +200,6 @@ fn syntax(text: &str, error: &toml::de::Error) -> Problem {
         }
         _ => String::new(),
     };
-    let help = if help.is_empty() { help } else { format!("\n  help: {help}") };
-    Problem { at, message: format!("{}{help}", error.message().replace('\n', "; ")) }
+    let helps = if help.is_empty() { Vec::new() } else { vec![help] };
+    Problem { at, message: Complaint { what: error.message().replace('\n', "; "), helps } }
 }

@@ -35,7 +35,7 @@ pub struct Alert {
 
 impl Alert {
     pub fn of(array: &str, Event { kind, state, member, detail }: Event) -> Self {
-        Self { event: kind, array: array.into(), state: state.to_string(), member, detail }
+        Self { event: kind.name(), array: array.into(), state: state.to_string(), member, detail }
     }
 
     /// Runs `command`, a program and its arguments, with no shell.

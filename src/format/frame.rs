@@ -10,6 +10,7 @@ use uuid::Uuid;
 use super::page::Entry;
 use crate::base::BLOCK;
 use crate::base::buffer::Buffer;
+use crate::base::position::{Address, LogPosition, MemberOffset};
 use crate::raid::Place;
 
 const MAGIC: [u8; 8] = *b"sw-frame";
@@ -20,11 +21,11 @@ const PREFIX_LEN: usize = 64;
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub enum Record {
     /// Data log: the payload is the new contents of the blocks from `address` on.
-    Data { address: u64, blocks: u32 },
+    Data { address: Address, blocks: u32 },
     /// Data log: blocks with these CRCs are being written in place. Voids earlier `Data`.
-    Direct { address: u64, crcs: Vec<u32> },
+    Direct { address: Address, crcs: Vec<u32> },
     /// Data log: the range was trimmed. Voids earlier `Data`.
-    Void { address: u64, length: u64 },
+    Void { address: Address, length: u64 },
     /// Stripe log: changes that happen together or not at all.
     Batch(Batch),
 }
@@ -33,12 +34,12 @@ pub enum Record {
 pub struct Batch {
     /// How many payload blocks it owns.
     pub blocks: u32,
-    /// Blocks to write. Offsets count from the start of the member.
-    pub writes: Vec<(Place, Source)>,
+    /// Blocks to write.
+    pub writes: Vec<(Place<MemberOffset>, Source)>,
     /// Table entries to set, by address.
-    pub entries: Vec<(u64, Entry)>,
+    pub entries: Vec<(Address, Entry)>,
     /// Ranges that become holes, as (start, end).
-    pub holes: Vec<(u64, u64)>,
+    pub holes: Vec<(Address, Address)>,
 }
 
 /// Where a batch's block is kept.
@@ -52,7 +53,7 @@ pub enum Source {
 /// A payload block in a log.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Logged {
-    pub position: u64,
+    pub position: LogPosition,
     pub crc: u32,
 }
 
@@ -84,17 +85,17 @@ struct Prefix {
     checksum: u32,
     header_blocks: u32,
     log: LogId,
-    position: u64,
-    flushed: u64,
+    position: LogPosition,
+    flushed: LogPosition,
     reserved: u64,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Header {
     /// Where the frame starts. It never repeats, so it is the sequence number too.
-    pub position: u64,
+    pub position: LogPosition,
     /// The log was flushed this far before the frame was written.
-    pub flushed: u64,
+    pub flushed: LogPosition,
     pub crcs: Vec<u32>,
     pub records: Vec<Record>,
 }
@@ -125,7 +126,7 @@ impl Header {
     }
 
     /// The header's length in blocks, if `block` claims to start this log's frame at `position`.
-    pub fn blocks(block: &[u8], log: LogId, position: u64) -> Option<u64> {
+    pub fn blocks(block: &[u8], log: LogId, position: LogPosition) -> Option<u64> {
         let prefix = Prefix::deserialize(&mut &block[..]).ok()?;
         let ours = prefix.magic == MAGIC && prefix.log == log && prefix.position == position;
         (ours && prefix.header_blocks > 0).then_some(prefix.header_blocks.into())

@@ -3,20 +3,21 @@
 //! Structures are encoded with Borsh, so the order of fields and of variants is the format.
 
 mod areas;
+mod bands;
 pub mod frame;
 pub mod page;
 mod record;
 mod roster;
 pub mod superblock;
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;
 
 pub use areas::{
     Areas, CHUNK, CHUNK_BLOCKS, HEAD, MAX_RELOCATED, NOTE_OFFSET, NOTE_ROOM, RELOCATION_OFFSET,
     SCRATCH_OFFSET, TableArea,
 };
 pub use record::{
-    ArrayRecord, Extent, Extras, Job, LogState, MAX_DAMAGED, MAX_FREED, MAX_NAME, Pass, Reshape,
-    Scrub, ScrubCounts, Shape,
+    ArrayRecord, Extent, Extras, Job, JobKind, LogStart, MAX_DAMAGED, MAX_FREED, MAX_NAME, Pass,
+    Reshape, Scrub, ScrubCounts, Shape, nonce,
 };
-pub use roster::{Departed, MAX_JOURNALS, MAX_SPARES, Role, Seat, Standing};
+pub use roster::{Departed, Device, MAX_JOURNALS, MAX_SPARES, Role, Standing};

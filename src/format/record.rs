@@ -7,9 +7,10 @@ use smallvec::{SmallVec, smallvec};
 use uuid::Uuid;
 
 use super::page::REGION;
-use super::{Areas, CHUNK_BLOCKS, Departed, MAX_JOURNALS, Role, Seat, Standing, TableArea};
+use super::{Areas, CHUNK_BLOCKS, Departed, Device, MAX_JOURNALS, Role, Standing, TableArea};
+use crate::base::position::{Address, LogPosition, MemberOffset};
 use crate::base::{BLOCK, BLOCK64, MIB};
-use crate::raid::{Geometry, Slot, SlotSet};
+use crate::raid::{Access, Geometry, Place, Slot, SlotSet};
 
 pub const MAX_NAME: usize = 255;
 pub const MAX_DAMAGED: usize = 128;
@@ -39,14 +40,14 @@ pub struct ArrayRecord {
     /// The geometry that decides which members hold each chunk of the logs and the table.
     pub placement: Geometry,
     pub table: TableArea,
-    pub stripe_log: LogState,
-    pub data_log: LogState,
+    pub stripe_log: LogStart,
+    pub data_log: LogStart,
     /// The data log's length in blocks, when it lies on the journal devices.
     pub journal_blocks: Option<u64>,
-    pub seats: Vec<Seat>,
+    pub roster: Vec<Device>,
     pub departed: Vec<Departed>,
     /// Addresses that were found to be unreadable, as (start, end), for people to read.
-    pub damaged: Vec<(u64, u64)>,
+    pub damaged: Vec<(Address, Address)>,
     pub jobs_started: u64,
     pub rebuild: Option<Job>,
     pub reshape: Option<Reshape>,
@@ -60,11 +61,17 @@ pub struct ArrayRecord {
 pub struct Extras {
     /// Whole bands, as (start, end), that were trimmed when the logs had no space to say so. They
     /// are later than all that the logs hold.
-    pub freed: Vec<(u64, u64)>,
+    pub freed: Vec<(Address, Address)>,
     /// More is damaged than the record lists.
     pub damage_unlisted: bool,
     /// The devices that a rebuild has filled past its own cursor, and how far.
-    pub cursors: Vec<(Uuid, u64)>,
+    pub cursors: Vec<(Uuid, Address)>,
+}
+
+/// A random number, for an epoch or a table area.
+pub fn nonce() -> u64 {
+    let (high, low) = Uuid::new_v4().as_u64_pair();
+    high ^ low
 }
 
 /// A geometry at an offset on the members.
@@ -74,21 +81,47 @@ pub struct Shape {
     pub offset: u64,
 }
 
+impl Shape {
+    /// Where a plan's place lies on its member.
+    pub fn locate(&self, place: Place) -> Place<MemberOffset> {
+        Place { slot: place.slot, offset: MemberOffset(self.offset + place.offset) }
+    }
+
+    pub fn locate_all(&self, accesses: Vec<Access>) -> Vec<Access<MemberOffset>> {
+        accesses.into_iter().map(|it| self.locate(it.place()).access(it.length)).collect()
+    }
+}
+
 /// The addresses that a shape holds: always whole bands.
 #[derive(Clone, Debug)]
 pub struct Extent {
     pub shape: Shape,
-    pub range: Range<u64>,
+    pub range: Range<Address>,
 }
 
 /// Where recovery starts to read a log. Positions count blocks, and never wrap.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
-pub struct LogState {
+pub struct LogStart {
     /// Random, and new at each start: frames from before it cannot pass.
     pub epoch: u64,
-    pub tail: u64,
+    pub tail: LogPosition,
     /// The log is known to reach this far, and direct writes recorded before it are settled.
-    pub settled: u64,
+    pub settled: LogPosition,
+}
+
+/// In order of urgency.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum JobKind {
+    Rebuild,
+    Reshape,
+    Scrub,
+}
+
+impl std::fmt::Display for JobKind {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        serde::Serialize::serialize(self, out)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -158,10 +191,15 @@ impl ArrayRecord {
     pub fn extents(&self) -> SmallVec<[Extent; 2]> {
         let end = |shape: &Shape| self.size.next_multiple_of(shape.geometry.band());
         match self.pass() {
-            None => smallvec![Extent { shape: self.shape, range: 0..end(&self.shape) }],
+            None => {
+                smallvec![Extent { shape: self.shape, range: Address::range(0..end(&self.shape)) }]
+            }
             Some(pass) => smallvec![
-                Extent { shape: pass.low, range: 0..pass.low_end },
-                Extent { shape: pass.high, range: pass.high_start..end(&pass.high) },
+                Extent { shape: pass.low, range: Address::range(0..pass.low_end) },
+                Extent {
+                    shape: pass.high,
+                    range: Address::range(pass.high_start..end(&pass.high))
+                },
             ],
         }
     }
@@ -181,43 +219,45 @@ impl ArrayRecord {
         self.geometries().all(|geometry| geometry.survives(missing))
     }
 
-    pub fn seat(&self, id: Uuid) -> Option<&Seat> {
-        self.seats.iter().find(|seat| seat.id == id)
+    pub fn device(&self, id: Uuid) -> Option<&Device> {
+        self.roster.iter().find(|device| device.id == id)
     }
 
-    pub fn seat_mut(&mut self, id: Uuid) -> Option<&mut Seat> {
-        self.seats.iter_mut().find(|seat| seat.id == id)
+    pub fn device_mut(&mut self, id: Uuid) -> Option<&mut Device> {
+        self.roster.iter_mut().find(|device| device.id == id)
     }
 
     /// The slots that have no member in sync.
     pub fn missing(&self) -> SlotSet {
-        let fills = |seat: &Seat, slot| {
-            seat.role == Role::Member(slot) && seat.standing == Standing::InSync
+        let fills = |device: &Device, slot| {
+            device.role == Role::Member(slot) && device.standing == Standing::InSync
         };
-        self.slots().filter(|&slot| !self.seats.iter().any(|seat| fills(seat, slot))).collect()
+        self.slots().filter(|&slot| !self.roster.iter().any(|device| fills(device, slot))).collect()
     }
 
     /// Whether the data log lies on journal devices of which none is in sync.
     pub fn journal_is_lost(&self) -> bool {
-        let serves = |seat: &Seat| seat.is_journal() && seat.standing == Standing::InSync;
-        self.journal_blocks.is_some() && !self.seats.iter().any(serves)
+        let serves = |device: &Device| device.is_journal() && device.standing == Standing::InSync;
+        self.journal_blocks.is_some() && !self.roster.iter().any(serves)
     }
 
-    /// Takes a device out of service. It keeps its seat if it could catch up later.
+    /// Takes a device out of service. It stays on the roster if it could catch up later.
     pub fn send_away(&mut self, id: Uuid) {
         let away = Standing::Away { since: self.generation + 1, seen: self.floor };
-        match self.seat_mut(id) {
-            Some(seat) if seat.role == Role::Spare || seat.standing == Standing::Rebuilding => {
-                self.unseat(id)
+        match self.device_mut(id) {
+            Some(device)
+                if device.role == Role::Spare || device.standing == Standing::Rebuilding =>
+            {
+                self.strike_off(id)
             }
-            Some(seat) if !seat.is_away() => seat.standing = away,
+            Some(device) if !device.is_away() => device.standing = away,
             _ => {}
         }
     }
 
-    pub fn unseat(&mut self, id: Uuid) {
+    pub fn strike_off(&mut self, id: Uuid) {
         let since = self.left_at(id).unwrap_or(self.generation + 1);
-        self.seats.retain(|seat| seat.id != id);
+        self.roster.retain(|device| device.id != id);
         self.departed.push(Departed { id, since });
         if self.departed.len() > MAX_DEPARTED {
             self.departed.remove(0);
@@ -226,7 +266,7 @@ impl ArrayRecord {
 
     /// The first generation that was written without a device, if it is away or has departed.
     pub fn left_at(&self, id: Uuid) -> Option<u64> {
-        match self.seat(id).map(|seat| seat.standing) {
+        match self.device(id).map(|device| device.standing) {
             Some(Standing::Away { since, .. }) => Some(since),
             Some(_) => None,
             None => self.departed.iter().rfind(|gone| gone.id == id).map(|gone| gone.since),
@@ -234,19 +274,26 @@ impl ArrayRecord {
     }
 
     /// Each device that a rebuild is filling, and the address that it is durably filled up to.
-    pub fn fills(&self) -> Vec<(Uuid, u64)> {
-        let least = self.rebuild.map_or(0, |job| job.cursor);
+    pub fn fills(&self) -> Vec<(Uuid, Address)> {
+        let least = Address(self.rebuild.map_or(0, |job| job.cursor));
         let further = |id: Uuid| self.extras.cursors.iter().find(|(other, _)| *other == id);
-        let targets = self.seats.iter().filter(|seat| seat.is_target());
-        targets.map(|seat| *further(seat.id).unwrap_or(&(seat.id, least))).collect()
+        let targets = self.roster.iter().filter(|device| device.is_target());
+        targets.map(|device| *further(device.id).unwrap_or(&(device.id, least))).collect()
     }
 
     /// Takes a list like that of [`Self::fills`]. An empty one ends the rebuild.
-    pub fn set_fills(&mut self, mut fills: Vec<(Uuid, u64)>) {
+    pub fn set_fills(&mut self, mut fills: Vec<(Uuid, Address)>) {
         let least = fills.iter().map(|(_, cursor)| *cursor).min();
-        self.rebuild = self.rebuild.zip(least).map(|(job, cursor)| Job { cursor, ..job });
+        self.rebuild = self.rebuild.zip(least).map(|(job, cursor)| Job { cursor: cursor.0, ..job });
         fills.retain(|(_, cursor)| Some(*cursor) != least);
         self.extras.cursors = fills;
+    }
+
+    /// The jobs that are under way, the most urgent first.
+    pub fn jobs(&self) -> impl Iterator<Item = (JobKind, Job)> + use<> {
+        let jobs = [self.rebuild, self.reshape.map(|it| it.job), self.scrub.map(|it| it.job)];
+        let kinds = [JobKind::Rebuild, JobKind::Reshape, JobKind::Scrub];
+        kinds.into_iter().zip(jobs).filter_map(|(kind, job)| Some((kind, job?)))
     }
 
     pub fn new_job(&mut self, keep_size: bool) -> Job {
@@ -266,7 +313,7 @@ impl ArrayRecord {
         let mut numbers = vec![self.generation, self.size, self.jobs_started, self.shape.offset];
         numbers.extend([counts.mismatches, counts.repaired, counts.unrecoverable]);
         numbers.extend(jobs.iter().flatten().map(|job| job.cursor));
-        numbers.extend([self.data_log.settled, self.stripe_log.settled]);
+        numbers.extend([self.data_log.settled.0, self.stripe_log.settled.0]);
         numbers.extend(self.journal_blocks);
         if let Some(pass) = self.pass() {
             numbers.extend([pass.low.offset, pass.low_end, pass.high.offset, pass.high_start]);
@@ -287,11 +334,11 @@ impl ArrayRecord {
         require(self.journal_blocks.is_none_or(usable), "its journal has an impossible length")?;
         let walks = [self.rebuild, self.scrub.map(|it| it.job)];
         let cursors = walks.iter().flatten().map(|job| job.cursor);
-        let mut cursors = cursors.chain(self.extras.cursors.iter().map(|(_, cursor)| *cursor));
+        let mut cursors = cursors.chain(self.extras.cursors.iter().map(|(_, cursor)| cursor.0));
         let aligned = cursors.all(|cursor| cursor < HUGE && cursor.is_multiple_of(BLOCK64));
         require(aligned, "a job is in the middle of a block")?;
         require(self.damaged.iter().all(|(start, end)| start < end), "a damaged range is empty")?;
-        let inside = |&(start, end): &(u64, u64)| {
+        let inside = |&(Address(start), Address(end)): &(Address, Address)| {
             start < end && end <= self.size && (start | end).is_multiple_of(BLOCK64)
         };
         let freed = &self.extras.freed;
@@ -301,7 +348,7 @@ impl ArrayRecord {
         )?;
         let arena = self.areas.arena();
         for Extent { shape, range } in self.extents() {
-            let (band, end) = (shape.geometry.band(), shape.geometry.depth_below(range.end));
+            let (band, end) = (shape.geometry.band(), shape.geometry.depth_below(range.end.0));
             let whole = range.start.is_multiple_of(band) && range.end.is_multiple_of(band);
             let inside = shape.offset >= arena.start && shape.offset + end <= arena.end;
             let sound = range.start <= range.end && shape.offset.is_multiple_of(MIB);
@@ -309,11 +356,11 @@ impl ArrayRecord {
         }
         let joined = |pass: Pass| pass.is_apart() && pass.high_start.min(self.size) <= pass.low_end;
         require(self.pass().is_none_or(joined), "its reshape leaves a gap")?;
-        let seated = |seat: &Seat| match seat.role {
+        let placed = |device: &Device| match device.role {
             Role::Member(slot) => self.slots().any(|known| known == slot),
             Role::Journal(index) => usize::from(index) < MAX_JOURNALS,
             Role::Spare => true,
         };
-        require(self.seats.iter().all(seated), "a member has a slot that does not exist")
+        require(self.roster.iter().all(placed), "a member has a slot that does not exist")
     }
 }

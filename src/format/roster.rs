@@ -46,7 +46,7 @@ pub enum Standing {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
-pub struct Seat {
+pub struct Device {
     pub id: Uuid,
     pub role: Role,
     pub standing: Standing,
@@ -54,11 +54,11 @@ pub struct Seat {
     pub path: String,
 }
 
-impl Seat {
+impl Device {
     pub fn new(id: Uuid, role: Role, standing: Standing, path: &str) -> Self {
-        let mut seat = Self { id, role, standing, path: String::new() };
-        seat.set_path(path);
-        seat
+        let mut device = Self { id, role, standing, path: String::new() };
+        device.set_path(path);
+        device
     }
 
     pub fn set_path(&mut self, path: &str) {
@@ -84,7 +84,7 @@ impl Seat {
     }
 }
 
-/// A device that has lost its seat for good.
+/// A device that has been struck off the roster.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Departed {
     pub id: Uuid,

@@ -60,11 +60,13 @@ pub enum DecodeError {
         "now belongs to Linux md (if md never wrote to it, `mdadm --zero-superblock` undoes that)"
     )]
     TakenByMd,
+    #[error("has a damaged superblock: it cannot be read: no answer")]
+    Silent,
     #[error("has a damaged superblock: {0}")]
     Damaged(String),
     #[error(
         "was written by a newer stripewise (format version {version}, features {features:#x}); \
-         this one reads version {VERSION}\n  help: upgrade stripewise"
+         this one reads version {VERSION}"
     )]
     Newer { version: u32, features: u64 },
 }

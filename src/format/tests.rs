@@ -4,10 +4,11 @@ use super::frame::{Batch, Header, LogId, Record, Source};
 use super::page::{Entry, PAYLOAD, PageId};
 use super::superblock::{DecodeError, Superblock, VERSION, seal};
 use super::*;
+use crate::base::position::{Address, LogPosition, MemberOffset};
 use crate::base::{GIB, KIB, MIB, SECTOR, TIB};
 use crate::raid::{GeometrySpec, Level, Place, Slot};
 
-fn superblock() -> Superblock {
+pub fn superblock() -> Superblock {
     let geometry = GeometrySpec::new(Level::Raid6, 5, 64 * KIB).build().unwrap();
     let areas = Areas::divide(GIB, None).unwrap();
     let (size, shape) = (
@@ -17,8 +18,13 @@ fn superblock() -> Superblock {
     let job = Job { id: 1, paused: false, cursor: 0, keep_size: true };
     let low = Shape { offset: areas.arena().start, ..shape };
     let pass = Some(Pass { low, low_end: 0, high: shape, high_start: 0, upward: true });
-    let seat = |slot: Slot| {
-        Seat::new(Uuid::from_u128(slot.0.into()), Role::Member(slot), Standing::InSync, "/dev/sdx")
+    let device = |slot: Slot| {
+        Device::new(
+            Uuid::from_u128(slot.0.into()),
+            Role::Member(slot),
+            Standing::InSync,
+            "/dev/sdx",
+        )
     };
     let array = ArrayRecord {
         uuid: Uuid::from_u128(99),
@@ -34,12 +40,12 @@ fn superblock() -> Superblock {
         shape,
         placement: geometry,
         table: TableArea::new(areas.table_offsets()[0], size, 7),
-        stripe_log: LogState::default(),
-        data_log: LogState::default(),
+        stripe_log: LogStart::default(),
+        data_log: LogStart::default(),
         journal_blocks: None,
-        seats: geometry.slots().map(seat).collect(),
+        roster: geometry.slots().map(device).collect(),
         departed: Vec::new(),
-        damaged: vec![(0, 4096)],
+        damaged: vec![(Address(0), Address(4096))],
         jobs_started: 1,
         rebuild: Some(job),
         reshape: Some(Reshape { job, origin: geometry, target: geometry, total: size, pass }),
@@ -79,19 +85,23 @@ fn metadata_scales_with_the_member_and_the_table_fits_every_level() {
 #[test]
 fn the_fullest_superblock_fits_its_slot() {
     let mut full = superblock();
-    let seat =
-        Seat::new(Uuid::nil(), Role::Spare, Standing::Away { since: 0, seen: 0 }, &"é".repeat(500));
+    let device = Device::new(
+        Uuid::nil(),
+        Role::Spare,
+        Standing::Away { since: 0, seen: 0 },
+        &"é".repeat(500),
+    );
     // A slot can have a member in sync or away, and its replacement.
-    full.array.seats = vec![seat; 3 * 64 + MAX_SPARES + MAX_JOURNALS];
-    full.array.damaged = vec![(0, 1); MAX_DAMAGED];
+    full.array.roster = vec![device; 3 * 64 + MAX_SPARES + MAX_JOURNALS];
+    full.array.damaged = vec![(Address(0), Address(1)); MAX_DAMAGED];
     full.array.name = "n".repeat(MAX_NAME);
     full.relocated = vec![HEAD; MAX_RELOCATED];
     full.array.extras = Extras {
-        freed: vec![(0, 4096); MAX_FREED],
+        freed: vec![(Address(0), Address(4096)); MAX_FREED],
         damage_unlisted: true,
-        cursors: vec![(Uuid::nil(), 4096); 2 * 64],
+        cursors: vec![(Uuid::nil(), Address(4096)); 2 * 64],
     };
-    (0..500).for_each(|id| full.array.unseat(Uuid::from_u128(1000 + id)));
+    (0..500).for_each(|id| full.array.strike_off(Uuid::from_u128(1000 + id)));
     assert_eq!(Superblock::decode(&full.encode()), Ok(full));
 }
 
@@ -127,21 +137,31 @@ fn no_superblock_makes_the_decoder_panic_even_with_a_valid_checksum() {
 
 #[test]
 fn no_frame_makes_the_decoder_panic_even_with_a_valid_checksum() {
-    let writes = vec![(Place { slot: Slot(1), offset: MIB }, Source::Own(0))];
-    let batch =
-        Record::Batch(Batch { blocks: 1, writes, entries: Vec::new(), holes: vec![(0, 4096)] });
+    let writes = vec![(Place { slot: Slot(1), offset: MemberOffset(MIB) }, Source::Own(0))];
+    let batch = Record::Batch(Batch {
+        blocks: 1,
+        writes,
+        entries: Vec::new(),
+        holes: vec![(Address(0), Address(4096))],
+    });
     let records = vec![
-        Record::Data { address: 0, blocks: 2 },
-        Record::Direct { address: 0, crcs: vec![1, 2] },
+        Record::Data { address: Address(0), blocks: 2 },
+        Record::Direct { address: Address(0), crcs: vec![1, 2] },
         batch,
     ];
     let (header, mut rng) = (
-        Header { position: 5, flushed: 3, crcs: vec![7, 8, 9], records },
+        Header { position: LogPosition(5), flushed: LogPosition(3), crcs: vec![7, 8, 9], records },
         fastrand::Rng::with_seed(1),
     );
     let id = LogId { array: Uuid::from_u128(1), epoch: 2 };
     let encoded = header.encode(id, 1);
-    assert_eq!((Header::blocks(&encoded, id, 5), Header::blocks(&encoded, id, 6)), (Some(1), None));
+    assert_eq!(
+        (
+            Header::blocks(&encoded, id, LogPosition(5)),
+            Header::blocks(&encoded, id, LogPosition(6))
+        ),
+        (Some(1), None)
+    );
     assert_eq!(Header::decode(&encoded), Some(header));
     for _ in 0..20_000 {
         let mut bytes = encoded[..200].to_vec();

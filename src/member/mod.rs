@@ -2,8 +2,10 @@
 
 pub mod remote;
 
+mod error;
 mod local;
 mod open;
+mod options;
 mod overlay;
 pub mod signature;
 pub mod sim;
@@ -13,8 +15,10 @@ use std::pin::Pin;
 
 use bytes::Bytes;
 
+pub use error::OpenError;
 pub use local::runtime;
-pub use open::{Io, OpenError, OpenOptions, create_sparse, open, open_all, open_each};
+pub use open::{create_sparse, open, open_all, open_each};
+pub use options::{Io, OpenOptions};
 pub use overlay::Overlay;
 
 /// An operation that is already under way.
@@ -32,6 +36,8 @@ pub struct MemberInfo {
     pub identity: String,
     pub size: u64,
     pub rotational: bool,
+    /// Its I/O passes through the page cache.
+    pub buffered: bool,
     /// How its I/O is done, such as `io_uring, O_DIRECT`.
     pub backend: String,
 }
@@ -53,9 +59,9 @@ pub trait Member {
 
     /// As [`Self::write`], and this write alone is durable when it ends. `None` where the member
     /// has no quicker way to that than a write and a flush.
-    fn write_durably(&self, _offset: u64, _parts: &[Bytes]) -> Option<Op<()>> {
-        None
-    }
+    ///
+    /// It has no default, because a wrapper that forgot to pass it on would only be slower.
+    fn write_durably(&self, offset: u64, parts: &[Bytes]) -> Option<Op<()>>;
 
     /// Makes durable every write that completed before this call.
     fn flush(&self) -> Op<()>;

@@ -48,6 +48,7 @@ impl RemoteMember {
             identity: offer.identity(&parsed),
             size: offer.size,
             rotational: offer.flags.contains(ExportFlags::ROTATIONAL),
+            buffered: false,
             backend: if parsed.tls { "NBD over TLS" } else { "NBD" }.into(),
         };
         Ok(Self { client, info, read_only })
@@ -125,6 +126,10 @@ impl Member for RemoteMember {
             self.client.write(at, payload)
         });
         all(writes.collect())
+    }
+
+    fn write_durably(&self, _: u64, _: &[Bytes]) -> Option<Op<()>> {
+        None
     }
 
     fn flush(&self) -> Op<()> {

@@ -5,6 +5,8 @@ use std::fmt;
 use borsh::{BorshDeserialize, BorshSerialize};
 use serde::{Deserialize, Serialize};
 
+use crate::base::position::Position;
+
 pub const MAX_MEMBERS: usize = 64;
 
 /// A member's position in the array, from 0.
@@ -70,37 +72,37 @@ impl FromIterator<Slot> for SlotSet {
     }
 }
 
-/// A byte on a member.
+/// A byte on a member. In a plan it counts from the start of the data area.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
-pub struct Place {
+pub struct Place<O = u64> {
     pub slot: Slot,
-    pub offset: u64,
+    pub offset: O,
 }
 
-impl Place {
+impl<O: Position> Place<O> {
     pub fn plus(self, bytes: u64) -> Self {
         Self { slot: self.slot, offset: self.offset + bytes }
     }
 
-    pub fn access(self, length: u32) -> Access {
+    pub fn access(self, length: u32) -> Access<O> {
         Access { slot: self.slot, offset: self.offset, length }
     }
 }
 
 /// A run of bytes on a member.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Access {
+pub struct Access<O = u64> {
     pub slot: Slot,
-    pub offset: u64,
+    pub offset: O,
     pub length: u32,
 }
 
-impl Access {
-    pub fn place(self) -> Place {
+impl<O: Position> Access<O> {
+    pub fn place(self) -> Place<O> {
         Place { slot: self.slot, offset: self.offset }
     }
 
-    pub fn end(self) -> u64 {
+    pub fn end(self) -> O {
         self.offset + u64::from(self.length)
     }
 }

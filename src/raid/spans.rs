@@ -4,13 +4,21 @@ use std::ops::Range;
 
 use smallvec::SmallVec;
 
-/// Runs in rising order that neither overlap nor touch.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Spans(SmallVec<[Range<u64>; 2]>);
+use crate::base::position::{Position, Run};
 
-impl Spans {
+/// Runs in rising order that neither overlap nor touch.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Spans<P = u64>(SmallVec<[Range<P>; 2]>);
+
+impl<P> Default for Spans<P> {
+    fn default() -> Self {
+        Self(SmallVec::new())
+    }
+}
+
+impl<P: Position> Spans<P> {
     /// Adds a run that starts no earlier than the last one.
-    pub fn push(&mut self, run: Range<u64>) {
+    pub fn push(&mut self, run: Range<P>) {
         match self.0.last_mut() {
             _ if run.is_empty() => {}
             Some(last) if run.start <= last.end => last.end = last.end.max(run.end),
@@ -18,7 +26,7 @@ impl Spans {
         }
     }
 
-    pub fn runs(&self) -> &[Range<u64>] {
+    pub fn runs(&self) -> &[Range<P>] {
         &self.0
     }
 
@@ -31,12 +39,21 @@ impl Spans {
     }
 
     /// Every `step`th position of each run.
-    pub fn steps(&self, step: usize) -> impl Iterator<Item = u64> {
-        self.0.iter().flat_map(move |run| run.clone().step_by(step))
+    pub fn steps(&self, step: usize) -> impl Iterator<Item = P> {
+        self.0.iter().flat_map(move |run| run.steps(step as u64))
     }
 
     pub fn union(&self, other: &Self) -> Self {
         self.0.iter().chain(&other.0).cloned().collect()
+    }
+
+    /// The parts of sorted `ranges` that lie within `bounds`.
+    pub fn clip(ranges: &[Range<P>], bounds: &Range<P>) -> Self {
+        let mut parts = Self::default();
+        for range in overlapping(ranges, bounds) {
+            parts.push(range.start.max(bounds.start)..range.end.min(bounds.end));
+        }
+        parts
     }
 
     pub fn without(&self, other: &Self) -> Self {
@@ -53,9 +70,9 @@ impl Spans {
     }
 }
 
-impl FromIterator<Range<u64>> for Spans {
-    fn from_iter<I: IntoIterator<Item = Range<u64>>>(runs: I) -> Self {
-        let mut runs: SmallVec<[Range<u64>; 8]> = runs.into_iter().collect();
+impl<P: Position> FromIterator<Range<P>> for Spans<P> {
+    fn from_iter<I: IntoIterator<Item = Range<P>>>(runs: I) -> Self {
+        let mut runs: SmallVec<[Range<P>; 8]> = runs.into_iter().collect();
         runs.sort_unstable_by_key(|run| run.start);
         let mut spans = Self::default();
         runs.into_iter().for_each(|run| spans.push(run));
@@ -63,14 +80,14 @@ impl FromIterator<Range<u64>> for Spans {
     }
 }
 
-impl From<Range<u64>> for Spans {
-    fn from(run: Range<u64>) -> Self {
+impl<P: Position> From<Range<P>> for Spans<P> {
+    fn from(run: Range<P>) -> Self {
         std::iter::once(run).collect()
     }
 }
 
 /// Those of the sorted, disjoint `runs` that share a position with `range`.
-pub fn overlapping<'a>(runs: &'a [Range<u64>], range: &Range<u64>) -> &'a [Range<u64>] {
+pub fn overlapping<'a, P: Position>(runs: &'a [Range<P>], range: &Range<P>) -> &'a [Range<P>] {
     let from = &runs[runs.partition_point(|run| run.end <= range.start)..];
     &from[..from.partition_point(|run| run.start < range.end)]
 }

@@ -246,8 +246,7 @@ fn a_smaller_second_journal_joins_under_load_and_both_can_leave_without_an_alarm
         write(1).await;
         sleep_ms(1000).await;
         assert!(
-            std::iter::from_fn(|| events.try_recv().ok())
-                .all(|event| !event.kind.ends_with("failed"))
+            std::iter::from_fn(|| events.try_recv().ok()).all(|event| !event.kind.is_failure())
         );
     });
 }

@@ -118,8 +118,9 @@ fn a_spare_takes_over_unasked_and_gets_only_what_is_allocated() {
         rig.disk(2).faults().vanished = true;
         assert!(read(volume, 0, 6 * MIB).await.unwrap() == data);
         finish_jobs(volume).await;
-        let told: Vec<_> =
-            std::iter::from_fn(|| events.try_recv().ok()).map(|it| (it.kind, it.state)).collect();
+        let told: Vec<_> = std::iter::from_fn(|| events.try_recv().ok())
+            .map(|it| (it.kind.name(), it.state))
+            .collect();
         assert_eq!(
             told,
             [

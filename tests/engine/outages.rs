@@ -9,8 +9,8 @@ use stripewise::array::{
 };
 use stripewise::base::{BLOCK, BLOCK64, KIB, MIB};
 use stripewise::cache::{Service, Volume};
-use stripewise::format::HEAD;
 use stripewise::format::superblock::{SLOT_OFFSETS, SLOT_ROOM, Superblock};
+use stripewise::format::{HEAD, SCRATCH_OFFSET};
 use stripewise::member::sim::{Faults, SimDisk};
 use stripewise::raid::{Level, Slot};
 use tokio::time::Instant;
@@ -56,7 +56,7 @@ fn an_outage_during_a_destage_suspends_the_array_and_costs_nothing() {
             assert_eq!(read(&volume, 0, BLOCK64).await, Err(IoError::Suspended));
             set(&rig, 2..4, fault, false);
             drain(&service).await;
-            let told = std::iter::from_fn(|| events.try_recv().ok()).map(|event| event.kind);
+            let told = std::iter::from_fn(|| events.try_recv().ok()).map(|event| event.kind.name());
             assert_eq!(told.collect::<Vec<_>>(), ["array-failed", "array-resumed"]);
             let status = volume.status().array;
             assert_eq!((status.state, status.given_up), (State::Healthy, GivenUp::default()));
@@ -91,7 +91,8 @@ fn a_stop_during_an_outage_leaves_all_for_the_next_start() {
 
 #[test]
 fn recovery_uses_a_member_that_was_expelled_under_a_direct_write_and_has_come_back() {
-    for rig in [Rig::new(raid5()), Rig::without_checksums(raid5())] {
+    let rigs = [Rig::new(raid5()), Rig::without_checksums(raid5()), Rig::new(raid5())];
+    for (rig, read_errors) in rigs.into_iter().zip([0, 0, 3]) {
         let (old, new) = (rig.fill(MIB), noise(1, 960 * KIB));
         boot(async {
             let volume = rig.open().await;
@@ -104,6 +105,7 @@ fn recovery_uses_a_member_that_was_expelled_under_a_direct_write_and_has_come_ba
             assert_eq!(volume.status().array.members[2].state, MemberState::Failed);
         });
         (0..4).for_each(|index| *rig.disk(index).faults() = Faults::default());
+        rig.disk(2).faults().weak.insert(rig.data_offset, read_errors);
         let found = rig.serve(&[], async |volume| read(volume, 0, 960 * KIB).await.unwrap());
         let versions = old.chunks(BLOCK).zip(new.chunks(BLOCK));
         assert!(found.chunks(BLOCK).zip(versions).all(|(it, (old, new))| it == old || it == new));
@@ -289,6 +291,7 @@ fn give_slow_sector(disk: &SimDisk, offset: u64) {
 fn a_sector_that_is_slow_to_fail_stops_neither_a_start_nor_a_rebuild() {
     let rig = Rig::new(raid5());
     let data = rig.fill(MIB);
+    rig.disk(0).faults().unwritable.insert(SCRATCH_OFFSET);
     [0, rig.data_offset].into_iter().for_each(|offset| give_slow_sector(&rig.disk(0), offset));
     rig.serve(&[1], async |volume| {
         volume.array().add(rig.new_disk().open(), false).await.unwrap();
@@ -547,4 +550,36 @@ fn a_member_that_dropped_out_and_works_again_is_told_when_it_loses_its_place() {
         });
         assert!(rig.refusal(&[1, 2]).contains("disk0 was failed, removed or replaced"));
     }
+}
+
+#[test]
+fn a_mirror_stays_failed_once_one_half_is_known_to_have_run_elsewhere() {
+    let rig = Rig::new(geometry(Level::Raid1, 2, 16));
+    boot(async {
+        let service = rig.service(&[], Settings::default()).await;
+        rig.unplugged.set(true);
+        (0..2).for_each(|index| rig.disk(index).disconnect());
+        rig.open_with(&[1], small_cache()).await.close().await.unwrap();
+        set(&rig, [1], KINDS[2], true);
+        rig.unplugged.set(false);
+        service.volume().write(0, noise(1, BLOCK64), true).await.unwrap_err();
+        sleep_ms(5000).await;
+        set(&rig, [1], KINDS[2], false);
+        sleep_ms(60_000).await;
+        assert_eq!(service.array().status().state, State::Failed);
+    });
+}
+
+#[test]
+fn a_read_only_array_rides_out_an_outage_after_a_start_that_met_read_errors() {
+    let rig = Rig::new(raid5());
+    let data = rig.fill(MIB);
+    boot(async {
+        let table = (29 * MIB..31 * MIB).step_by(BLOCK).map(|block| (block, 80));
+        (0..4).for_each(|index| rig.disk(index).faults().weak.extend(table.clone()));
+        let service = rig.service(&[], Settings { read_only: true, ..Settings::default() }).await;
+        (0..4).for_each(|index| rig.disk(index).faults().weak.clear());
+        (0..4).for_each(|index| rig.disk(index).disconnect());
+        assert!(service.request(PATIENT, async |it| read(it, 0, MIB).await).await.unwrap() == data);
+    });
 }

@@ -294,7 +294,7 @@ fn growth_does_not_keep_a_small_spare_that_takes_over_while_it_ends() {
             array.fail("disk3").await.unwrap();
             array.wait_jobs().await;
             let failed = std::iter::from_fn(|| events.try_recv().ok())
-                .filter(|it| it.kind == "member-failed");
+                .filter(|it| it.kind.name() == "member-failed");
             assert_eq!(failed.count(), 1, "the spare was written past its end");
         });
         assert!(rig.contents(&[0, 1, 3], MIB) == data);

@@ -159,3 +159,17 @@ fn stale_parity_does_not_make_a_hole_of_a_block() {
         read(volume, 16 * KIB, BLOCK64).await.unwrap_err();
     });
 }
+
+#[test]
+fn no_block_past_the_end_of_the_array_is_given_up() {
+    let options = CreateOptions { size: Some(964 * KIB), ..CreateOptions::new("test", raid5()) };
+    let (rig, block) = (Rig::with(0, 32 * MIB, 0, &options), noise(1, BLOCK64));
+    rig.fill(964 * KIB);
+    destroy_checksums(&rig);
+    rig.rot(960 * KIB, None);
+    rig.serve(&[], async |volume| {
+        volume.write(960 * KIB, block.clone(), true).await.unwrap();
+        volume.drain().await.unwrap();
+        assert_eq!(volume.status().array.given_up.by_write, 0);
+    });
+}

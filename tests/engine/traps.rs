@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
 use stripewise::array::{self, CreateOptions, State};
+use stripewise::base::position::Address;
 use stripewise::base::{BLOCK, BLOCK64, KIB, MIB};
 use stripewise::cache::{CacheMode, CacheSettings, ZeroOptions};
 use stripewise::format::frame::{Header, LogId, Record};
@@ -74,16 +75,19 @@ fn client_data_does_not_pass_for_a_record() {
     let (rig, kept) = (Rig::new(raid5()), noise(1, BLOCK64));
     boot(async {
         let volume = rig.open().await;
-        let log = volume.array().data_log();
+        let log = volume.array().logs();
         // The client knows all but the epoch: each block is a frame for its place on the next lap.
-        let (id, next_lap) = (LogId { epoch: 0, ..log.id() }, log.head() + 1 + log.capacity());
-        let records = vec![Record::Void { address: 0, length: MIB }];
+        let (id, next_lap) = (
+            LogId { array: volume.array().uuid(), epoch: 0 },
+            log.usage().head + 1 + log.capacity(),
+        );
+        let records = vec![Record::Void { address: Address(0), length: MIB }];
         let forge = |position| {
             Header { position, records: records.clone(), ..Header::default() }.encode(id, 1)
         };
-        let forged: Vec<_> = (next_lap..next_lap + 64).map(forge).collect();
+        let forged: Vec<_> = (0..64).map(|index| forge(next_lap + index)).collect();
         volume.write(2 * MIB, forged.concat().into(), true).await.unwrap();
-        while log.head() < next_lap {
+        while log.usage().head < next_lap {
             volume.write(MIB, noise(2, 8 * BLOCK64), true).await.unwrap();
         }
         volume.write(0, kept.clone(), true).await.unwrap();
@@ -259,7 +263,7 @@ fn an_array_closes_while_a_job_waits_for_room_in_a_full_log() {
     let (rig, data) = (Rig::new(raid5()), noise(1, BLOCK64));
     boot(async {
         let volume = rig.open().await;
-        let (log, void) = (volume.array().data_log(), Record::Void { address: 0, length: 0 });
+        let (log, void) = (volume.array().logs(), Record::Void { address: Address(0), length: 0 });
         volume.write(0, data.clone(), false).await.unwrap();
         volume.drain().await.unwrap();
         // A held frame keeps the scrub's last step from marking the log until the close has begun.
@@ -268,17 +272,15 @@ fn an_array_closes_while_a_job_waits_for_room_in_a_full_log() {
         let held = log.append(void.clone(), []).hold;
         // The second round fills what a settle has freed before that frame.
         for _ in 0..2 {
-            while log.has_room(void.header_bytes(), 0) {
-                log.seal();
+            while log.takes(&void) {
                 log.append(void.clone(), []);
             }
             sleep_ms(10).await;
         }
-        assert!(!log.has_room(void.header_bytes(), 0));
+        assert!(!log.takes(&void));
         let release = async {
             sleep_ms(10).await;
             drop(held);
-            log.changed.notify();
         };
         tokio::join!(volume.close(), release).0.unwrap();
         let outcome = volume.status().array.last_job.expect("the scrub has ended");

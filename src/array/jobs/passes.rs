@@ -100,7 +100,7 @@ pub fn remaining(pass: &Pass, size: u64) -> Range<u64> {
     if pass.upward { pass.low_end.min(size)..size } else { 0..pass.high_start.min(size) }
 }
 
-pub struct Step {
+pub struct Move {
     /// Whole bands of the destination.
     pub range: Range<u64>,
     /// Whether anything is stored there. If not, only the pass's place changes.
@@ -110,7 +110,7 @@ pub struct Step {
 
 /// The next step of an unfinished pass, given the nearest run of addresses in use, if any lies
 /// within `reach`.
-pub fn next_step(pass: &Pass, size: u64, in_use: Option<Range<u64>>, reach: u64) -> Step {
+pub fn next_move(pass: &Pass, size: u64, in_use: Option<Range<u64>>, reach: u64) -> Move {
     let band = destination(pass).geometry.band();
     let (down_to, up_to) = (|at: u64| at / band * band, |at: u64| at.next_multiple_of(band));
     let (free, used) = match (pass.upward, in_use) {
@@ -146,7 +146,7 @@ pub fn next_step(pass: &Pass, size: u64, in_use: Option<Range<u64>>, reach: u64)
         after.low_end = after.high_start.next_multiple_of(pass.low.geometry.band());
         after.high_start..pass.high_start
     };
-    Step { range, copies: free == 0, after }
+    Move { range, copies: free == 0, after }
 }
 
 #[cfg(test)]
@@ -185,7 +185,7 @@ mod tests {
                         } else {
                             left.end.saturating_sub(5 * MIB)..left.end
                         };
-                        pass = next_step(&pass, size, Some(run), MIB).after;
+                        pass = next_move(&pass, size, Some(run), MIB).after;
                         assert!(
                             pass.is_apart() && pass.high_start.min(size) <= pass.low_end,
                             "{pass:?}"

@@ -1,11 +1,11 @@
 //! Rebuild: filling a new member, or one that was away, from the others.
 //!
-//! A target takes every client write from the moment that it is seated, so the job has only to
-//! copy what was there before. It is not read until it is full. Each has its own place, so one
-//! that joins late costs the others nothing.
+//! A target takes every client write from the moment that it joins, so the job has only to copy
+//! what was there before. It is not read until it is full. Each has its own cursor, so one that
+//! joins late costs the others nothing.
 
+use std::cell::RefCell;
 use std::ops::Range;
-use std::rc::Rc;
 use std::slice::from_ref;
 use std::time::Duration;
 
@@ -14,19 +14,19 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use tokio::time::Instant;
 use uuid::Uuid;
 
-use super::JobKind;
-use crate::array::column::{Blocks, Column};
-use crate::array::error::{Error, refuse};
-use crate::array::loss::Cause;
-use crate::array::map::IN_USE;
-use crate::array::members::{Disk, Keep, WriteOptions, Writes};
-use crate::array::survey::Window;
-use crate::array::{Array, IoError};
-use crate::base::BLOCK64;
+use super::job::{Job, Step, next_slice, progress_at, renew_metadata};
+use crate::array::checksums::IN_USE;
+use crate::array::error::{Error, IoError, refuse};
+use crate::array::event::EventKind;
+use crate::array::members::{Change, Keep, Progress, Target, WriteOptions, Writes};
+use crate::array::parts::Parts;
+use crate::array::stripes::{Blocks, Cause, Column, ReadLock, Window};
 use crate::base::buffer::prefetch_after;
+use crate::base::position::{Address, Run};
+use crate::base::task::Uncancelled;
 use crate::format::page::{Entry, mark};
-use crate::format::{ArrayRecord, Job, Role, ScrubCounts, Seat, Standing};
-use crate::raid::{Slot, SlotSet, Spans, Stripe};
+use crate::format::{ArrayRecord, Device, Role, ScrubCounts};
+use crate::raid::{SlotSet, Spans, Stripe};
 
 const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(2);
 const WINDOWS_AT_ONCE: usize = 4;
@@ -37,151 +37,162 @@ const SECOND_CHANCES_A_STEP: usize = 64;
 /// one pass over the members serves both.
 const NEARLY_LEVEL: u64 = 16;
 
+pub struct Rebuilder {
+    parts: Parts,
+    /// The targets that it has started on, each with how far it has got. The record has how far
+    /// they are filled durably.
+    started: RefCell<Vec<Target>>,
+    tally: RefCell<Tally>,
+}
+
 #[derive(Default)]
-pub(in crate::array) struct Progress {
-    saved: Option<Instant>,
+struct Tally {
     job: u64,
+    saved: Option<Instant>,
     unrecoverable: u64,
     /// Blocks that could not be read, to be tried once more before their source is let go.
-    second_chances: Vec<u64>,
+    second_chances: Vec<Address>,
 }
 
 /// What filling some bands found out about their blocks.
 #[derive(Default)]
 struct Filled {
-    unknown: Vec<u64>,
+    unknown: Vec<Address>,
     /// Those that were read, in regions with damage.
-    recovered: Vec<u64>,
+    recovered: Vec<Address>,
 }
 
-#[derive(Clone)]
-struct Target {
-    disk: Rc<Disk>,
-    slot: Slot,
-    /// It needs only what it missed.
-    returning: bool,
-    cursor: u64,
-    started: bool,
-}
-
-impl Target {
-    /// The marks of the regions that it needs.
-    fn marks(&self) -> u8 {
-        if self.returning { IN_USE | mark::AWAY } else { IN_USE }
-    }
+/// The marks of the regions that a target needs.
+fn marks(target: &Target) -> u8 {
+    if target.returning { IN_USE | mark::AWAY } else { IN_USE }
 }
 
 /// The target to work for: the one that restores redundancy soonest.
-fn most_urgent(targets: &[Target], size: u64) -> Option<&Target> {
+fn most_urgent(targets: &[Target], size: u64) -> Option<Target> {
     let first = targets.iter().max_by_key(|it| (it.returning, it.cursor))?;
     let level = |it: &&Target| {
         it.returning == first.returning && first.cursor - it.cursor <= size / NEARLY_LEVEL
     };
-    targets.iter().filter(level).min_by_key(|it| it.cursor)
+    targets.iter().filter(level).min_by_key(|it| it.cursor).copied()
 }
 
-impl Array {
-    fn targets(&self) -> Vec<Target> {
-        let record = self.members.record();
-        let target = |(id, saved): (Uuid, u64)| {
-            let (seat, disk) = (record.seat(id)?, self.members.disk(id)?);
-            Some(Target {
-                slot: seat.role.slot()?,
-                returning: seat.standing == Standing::CatchingUp,
-                cursor: disk.filled.get().unwrap_or(saved),
-                started: disk.filled.get().is_some(),
-                disk,
-            })
-        };
-        record.fills().into_iter().filter_map(target).collect()
+pub fn cancel(record: &ArrayRecord) -> Result<Change, Error> {
+    if record.roster.iter().any(|device| device.role == Role::Spare) && !record.missing().is_empty()
+    {
+        return refuse(
+            "another spare would take over at once",
+            "pause the job, or remove the spares first",
+        );
     }
+    Ok(Change::SendAway(record.fills().into_iter().map(|(id, _)| id).collect()))
+}
 
-    fn advance(&self, targets: &[Target], least: u64) {
-        for Target { disk, cursor, .. } in targets {
-            disk.filled.set(Some(least.max(*cursor)));
-        }
-    }
-
-    /// The place that the job reports, and the marks of the regions that count towards it.
-    pub(super) fn rebuild_place(&self) -> (u64, u8) {
-        let furthest = self.targets().into_iter().max_by_key(|it| (!it.returning, it.cursor));
-        furthest.map_or((0, IN_USE), |it| (it.cursor, it.marks()))
-    }
-
-    pub(super) async fn rebuild_step(self: &Rc<Self>, job: Job, most: u64) -> Result<u64, IoError> {
-        let mut targets = self.targets();
-        if targets.iter().any(|target| !target.started) {
+impl Job for Rebuilder {
+    async fn step(&self, task: Uncancelled, most: u64) -> Result<Step, IoError> {
+        let (Parts { members, stripes, .. }, mut targets) = (&self.parts, self.targets());
+        if targets.iter().any(|target| self.cursor_of(target).is_none()) {
+            let job = members.record().rebuild.map_or(0, |job| job.id);
             // Work that was planned without the targets must be over, marked, and beyond repeating.
-            drop(self.lock_everything().await);
-            self.settle_fully().await?;
-            self.advance(&targets, 0);
-            let mut progress = self.jobs.rebuild.borrow_mut();
-            if std::mem::replace(&mut progress.job, job.id) != job.id {
-                *progress =
-                    Progress { job: job.id, saved: Some(Instant::now()), ..Progress::default() };
+            stripes.draw_a_line(task).await?;
+            self.started.replace(targets);
+            if self.tally.borrow().job != job {
+                self.tally.replace(Tally { job, saved: Some(Instant::now()), ..Tally::default() });
             }
-            return Ok(0);
+            return Ok(Step::Covered(0));
         }
-        let next = |target: &Target| self.next_slice(target.cursor, target.marks(), most);
-        let lead = most_urgent(&targets, self.size()).expect("a rebuild has a target").clone();
+        let next = |target: &Target| next_slice(&self.parts, target.cursor, marks(target), most);
+        // The last target may have left while the runner waited for a settle.
+        let Some(lead) = most_urgent(&targets, members.record().size) else {
+            return Ok(Step::Covered(0));
+        };
         let Some(slice) = next(&lead) else {
-            if self.try_again(&targets).await? {
-                return Ok(0);
+            if self.try_again(task, &targets).await? {
+                return Ok(Step::Covered(0));
             }
             targets.retain(|target| next(target).is_none());
-            return self.put_in_service(job, targets).await.map(|()| 0);
+            return self.put_in_service(targets).await;
         };
         targets.retain(|it| {
             it.returning == lead.returning && (lead.cursor..slice.end).contains(&it.cursor)
         });
-        let Filled { unknown, .. } = self.fill(from_ref(&slice), &targets).await?;
+        let Filled { unknown, .. } = self.fill(task, from_ref(&slice), &targets).await?;
         // A checksum keeps a block that could not be computed from passing for data, and lets it
         // heal if the fault passes. Without one it has to be marked, and the step is done again.
-        if !unknown.is_empty() && !self.members.record().checksums {
-            let blocks: Spans = unknown.iter().map(|&address| address..address + BLOCK64).collect();
-            let lock = self.lock_for_writing(blocks.runs()).await;
-            let lost = self.abandon(&lock, &blocks, Cause::Rebuild).await?;
-            self.jobs.rebuild.borrow_mut().unrecoverable += lost;
-            return Ok(0);
+        if !unknown.is_empty() && !members.record().checksums {
+            let blocks: Spans<_> = unknown.iter().map(|address| address.block()).collect();
+            let lock = stripes.lock_for_writing(task, blocks.runs()).await;
+            let lost = stripes.abandon(&lock, &blocks, Cause::Rebuild).await?;
+            self.tally.borrow_mut().unrecoverable += lost;
+            return Ok(Step::Covered(0));
         }
-        {
-            let mut progress = self.jobs.rebuild.borrow_mut();
-            progress.unrecoverable += unknown.len() as u64;
-            let room = MOST_SECOND_CHANCES - progress.second_chances.len();
-            progress.second_chances.extend(unknown.into_iter().take(room));
+        let save_is_due = {
+            let (mut tally, mut started) = (self.tally.borrow_mut(), self.started.borrow_mut());
+            tally.unrecoverable += unknown.len() as u64;
+            let room = MOST_SECOND_CHANCES - tally.second_chances.len();
+            tally.second_chances.extend(unknown.into_iter().take(room));
+            let filled = started.iter_mut().filter(|it| targets.iter().any(|target| target.is(it)));
+            filled.for_each(|it| it.cursor = slice.end);
+            tally.saved.is_none_or(|at| at.elapsed() >= CHECKPOINT_INTERVAL)
+        };
+        if save_is_due {
+            self.save().await?;
         }
-        self.advance(&targets, slice.end);
-        if self.jobs.rebuild.borrow().saved.is_none_or(|at| at.elapsed() >= CHECKPOINT_INTERVAL) {
-            self.save_rebuild_progress().await?;
-        }
-        Ok(slice.end - slice.start)
+        Ok(Step::Covered(slice.length()))
+    }
+
+    fn progress(&self) -> (u64, u64) {
+        let furthest = self.targets().into_iter().max_by_key(|it| (!it.returning, it.cursor));
+        furthest.map_or((0, 0), |it| progress_at(&self.parts, it.cursor, marks(&it)))
+    }
+}
+
+impl Rebuilder {
+    pub fn new(parts: &Parts) -> Self {
+        Self { parts: parts.clone(), started: RefCell::default(), tally: RefCell::default() }
+    }
+
+    fn cursor_of(&self, target: &Target) -> Option<Address> {
+        self.started.borrow().iter().find(|it| it.is(target)).map(|it| it.cursor)
+    }
+
+    fn targets(&self) -> Vec<Target> {
+        let mut targets = self.parts.members.targets();
+        targets.iter_mut().for_each(|it| it.cursor = self.cursor_of(it).unwrap_or(it.cursor));
+        targets
     }
 
     /// Tries some of the blocks again that could not be read, and says whether there were any.
-    async fn try_again(self: &Rc<Self>, targets: &[Target]) -> Result<bool, IoError> {
+    async fn try_again(&self, task: Uncancelled, targets: &[Target]) -> Result<bool, IoError> {
         let some = {
-            let waiting = &mut self.jobs.rebuild.borrow_mut().second_chances;
+            let waiting = &mut self.tally.borrow_mut().second_chances;
             waiting.split_off(waiting.len().saturating_sub(SECOND_CHANCES_A_STEP))
         };
-        let blocks: Spans = some.iter().map(|&address| address..address + BLOCK64).collect();
-        let Filled { recovered, .. } = self.fill(blocks.runs(), targets).await?;
-        for &address in some.iter().filter(|address| recovered.contains(address)) {
-            self.jobs.rebuild.borrow_mut().unrecoverable -= 1;
-            self.clear_damage(address..address + BLOCK64);
+        let blocks: Spans<_> = some.iter().map(|address| address.block()).collect();
+        let Filled { recovered, .. } = self.fill(task, blocks.runs(), targets).await?;
+        // A client may have healed or replaced the last damaged block of a region meanwhile.
+        let is_well = |it: &&Address| {
+            recovered.contains(it) || !self.parts.checksums.may_be_damaged(&it.block())
+        };
+        for address in some.iter().filter(is_well) {
+            self.tally.borrow_mut().unrecoverable -= 1;
+            self.parts.checksums.clear_damage(address.block());
         }
         Ok(!some.is_empty())
     }
 
     /// Writes the targets' share of the bands of sorted ranges.
     async fn fill(
-        self: &Rc<Self>,
-        ranges: &[Range<u64>],
+        &self,
+        task: Uncancelled,
+        ranges: &[Range<Address>],
         targets: &[Target],
     ) -> Result<Filled, IoError> {
-        let bands = self.bands(ranges);
-        let _lock = self.lock_shared(bands.runs()).await;
-        let windows = stream::iter(bands.runs().iter().flat_map(|run| self.windows(run)));
-        let windows = windows.map(|window| self.rebuild_window(window, targets));
+        let bands = self.parts.members.record().bands(ranges);
+        let lock = self.parts.stripes.lock_shared(bands.runs()).await;
+        let windows =
+            bands.runs().iter().flat_map(|run| Window::over(&self.parts.members.record(), run));
+        let windows =
+            stream::iter(windows).map(|window| self.fill_window((task, &lock), window, targets));
         let add = async |mut all: Filled, one: Filled| {
             all.unknown.extend(one.unknown);
             all.recovered.extend(one.recovered);
@@ -190,14 +201,16 @@ impl Array {
         windows.buffer_unordered(WINDOWS_AT_ONCE).try_fold(Filled::default(), add).await
     }
 
-    async fn rebuild_window(
-        self: &Rc<Self>,
+    async fn fill_window(
+        &self,
+        held: (Uncancelled, &ReadLock),
         window: Window,
         targets: &[Target],
     ) -> Result<Filled, IoError> {
-        let entries = self.table.entries(window.addresses().runs()).await?;
+        let Parts { members, checksums, stripes, .. } = &self.parts;
+        let entries = checksums.entries(window.addresses().runs()).await?;
         let (slots, health) =
-            (targets.iter().map(|it| it.slot).collect::<SlotSet>(), self.members.health());
+            (targets.iter().map(|it| it.slot).collect::<SlotSet>(), members.health());
         let has_target =
             |stripe: &Stripe| stripe.places.iter().any(|place| slots.contains(place.slot));
         let is_needed = |column: &Column, role: usize| {
@@ -207,14 +220,16 @@ impl Array {
         let sources = |stripe: &Stripe| {
             stripe.recovery_roles(&health).ok().filter(|_| has_target(stripe)).unwrap_or_default()
         };
-        let fetched = self.fetch_window(&window, &entries, sources, wanted).await;
-        let (mut writes, mut troubled, mut unknown) = (Writes::new(), Vec::new(), Vec::new());
-        let mut recovered = Vec::new();
+        let fetched =
+            window.fetch(members, checksums, &window.reads(&entries, sources, wanted)).await;
+        let (mut writes, mut troubled, mut found) = (Writes::new(), Vec::new(), Filled::default());
         let mut fill = |column: &Column, data: &Blocks| {
-            if self.may_be_damaged(column) {
+            if checksums.may_be_damaged(&column.address(0).block()) {
                 let is_read =
                     |&role: &usize| data[role].is_some() && column.entries[role] != Entry::LOST;
-                recovered.extend((0..data.len()).filter(is_read).map(|role| column.address(role)));
+                found
+                    .recovered
+                    .extend((0..data.len()).filter(is_read).map(|role| column.address(role)));
             }
             let needed = column.roles().filter(|&role| is_needed(column, role));
             writes.extend(
@@ -229,104 +244,63 @@ impl Array {
                 _ => troubled.push(column),
             }
         }
-        let heals = try_join_all(troubled.iter_mut().map(|column| self.heal(column, &entries)));
-        for (reading, column) in heals.await?.iter().zip(&troubled) {
-            let data = &reading.solution.data;
-            fill(column, data);
-            unknown.extend(
-                (0..data.len()).filter(|&it| data[it].is_none()).map(|it| column.address(it)),
-            );
+        let heals = troubled.iter_mut().map(|column| stripes.healer().heal(held, column, &entries));
+        for (reading, column) in try_join_all(heals).await?.iter().zip(&troubled) {
+            fill(column, &reading.solution.data);
+            found.unknown.extend(reading.solution.unknown().map(|role| column.address(role)));
         }
-        unknown.iter().for_each(|&address| self.note_damage(address));
-        writes.extend(self.table.blanks(&entries));
-        let is_target = |disk: &Disk| targets.iter().any(|target| target.disk.id == disk.id);
+        found.unknown.iter().for_each(|&address| checksums.note_damage(address));
+        writes.extend(checksums.blanks(&entries));
+        let ids: Vec<Uuid> = targets.iter().map(|target| target.id).collect();
         let options =
-            WriteOptions { only: Some(&is_target), keep: Keep::Sums(&[]), flush_follows: false };
-        self.members.write_with(writes, options).await?;
-        self.table.rewrite(&entries);
-        Ok(Filled { unknown, recovered })
+            WriteOptions { only: Some(&ids), keep: Keep::Sums(&[]), flush_follows: false };
+        members.write_with(writes, options).await?;
+        checksums.rewrite(&entries);
+        Ok(found)
     }
 
-    pub(super) async fn save_rebuild_progress(self: &Rc<Self>) -> Result<(), IoError> {
-        let places = || self.targets().iter().map(|it| (it.disk.id, it.cursor)).collect::<Vec<_>>();
-        if places() != self.members.record().fills() {
-            self.settle().await?;
+    /// Makes durable how far each target is filled.
+    pub async fn save(&self) -> Result<(), IoError> {
+        let Parts { members, logs, .. } = &self.parts;
+        let cursors = || self.targets().iter().map(|it| (it.id, it.cursor)).collect::<Vec<_>>();
+        if cursors() != members.record().fills() {
+            logs.settle().await?;
             // Targets may have come or gone meanwhile, but none has moved.
-            let places = places();
-            self.members.edit(|record| record.set_fills(places));
-            self.jobs.rebuild.borrow_mut().saved = Some(Instant::now());
-            self.members.commit().await?;
+            members.note(Progress::Filled(cursors()));
+            self.tally.borrow_mut().saved = Some(Instant::now());
+            members.commit().await?;
         }
         Ok(())
     }
 
     /// Gives full targets their share of the map and of the log, and puts them in service.
-    async fn put_in_service(
-        self: &Rc<Self>,
-        job: Job,
-        mut full: Vec<Target>,
-    ) -> Result<(), IoError> {
-        self.renew_metadata().await?;
-        let still = self.targets();
-        full.retain(|target| still.iter().any(|it| Rc::ptr_eq(&it.disk, &target.disk)));
+    async fn put_in_service(&self, mut full: Vec<Target>) -> Result<Step, IoError> {
+        let Parts { members, logs, .. } = &self.parts;
+        renew_metadata(&self.parts).await?;
+        full.retain(|target| members.targets().iter().any(|it| it.is(target)));
         if full.is_empty() {
-            return Ok(());
+            return Ok(Step::Covered(0));
         }
         // A new device takes the slot for good. One that came back holds it until then.
-        let superseded: Vec<Uuid> = {
-            let record = self.members.record();
-            let yields_to = |target: &Target, seat: &Seat| {
-                seat.role == Role::Member(target.slot)
-                    && seat.id != target.disk.id
-                    && (!target.returning || seat.is_away())
-            };
-            let seats = record.seats.iter();
-            seats.filter(|seat| full.iter().any(|it| yields_to(it, seat))).map(|it| it.id).collect()
+        let yields = |device: &&Device| {
+            let mut rivals =
+                full.iter().filter(|it| device.role == Role::Member(it.slot) && device.id != it.id);
+            rivals.any(|it| !it.returning || device.is_away())
         };
-        let leaving = superseded.iter().filter_map(|&id| self.members.disk(id));
-        leaving.for_each(|disk| self.members.bid_farewell(&disk));
-        superseded.iter().for_each(|&id| self.members.owe_farewell(id));
-        self.members.edit_roster(|record| {
-            for target in &full {
-                record
-                    .seat_mut(target.disk.id)
-                    .into_iter()
-                    .for_each(|it| it.standing = Standing::InSync);
-            }
-            superseded.into_iter().for_each(|id| record.unseat(id));
-            if record.fills().is_empty() {
-                self.start_growth(record, record.rebuild.unwrap_or(job));
-            }
+        let superseded = members.record().roster.iter().filter(yields).map(|it| it.id).collect();
+        members.change(Change::PutInService {
+            full: full.iter().map(|it| it.id).collect(),
+            superseded,
         });
-        self.mark_away(std::iter::empty());
-        if self.members.record().rebuild.is_some() {
-            for Target { disk, slot, .. } in &full {
-                self.members.announce(
-                    "member-synced",
-                    Some(disk.path()),
-                    format!("it serves slot {slot}"),
-                );
-            }
-        } else {
-            let unrecoverable = self.jobs.rebuild.borrow().unrecoverable;
-            self.end_job(
-                JobKind::Rebuild,
-                job,
-                None,
-                ScrubCounts { unrecoverable, ..Default::default() },
-            );
+        logs.review_away_marks();
+        if members.record().rebuild.is_none() {
+            let unrecoverable = self.tally.borrow().unrecoverable;
+            return Ok(Step::Ended(ScrubCounts { unrecoverable, ..ScrubCounts::default() }));
         }
-        self.members.recorded().await
+        for Target { id, slot, .. } in full {
+            let detail = format!("it serves slot {slot}");
+            members.announce(EventKind::MemberSynced, members.path_of(id).as_deref(), detail);
+        }
+        members.recorded().await.map(|()| Step::Covered(0))
     }
-}
-
-pub(super) fn cancel(record: &mut ArrayRecord) -> Result<(), Error> {
-    if record.seats.iter().any(|seat| seat.role == Role::Spare) && !record.missing().is_empty() {
-        return refuse(
-            "another spare would take over at once",
-            "pause the job, or remove the spares first",
-        );
-    }
-    record.fills().into_iter().for_each(|(id, _)| record.send_away(id));
-    Ok(())
 }

@@ -1,23 +1,24 @@
 //! Scrub: reading everything that is stored, and repairing the blocks that are wrong.
 
-use std::rc::Rc;
+use std::cell::Cell;
+use std::ops::Range;
 use std::slice::from_ref;
 
 use bytes::Bytes;
 use futures_util::future::try_join_all;
 use futures_util::{StreamExt, TryStreamExt, stream};
 
-use super::JobKind;
-use crate::array::batch::Change;
-use crate::array::column::{Blocks, Column, Solution};
-use crate::array::error::{Error, refuse};
-use crate::array::loss::Effort;
-use crate::array::map::IN_USE;
-use crate::array::members::Writes;
-use crate::array::survey::{Window, all_roles};
-use crate::array::{Array, IoError, JobId};
+use super::job::{Job, Step, next_slice, progress_at, renew_metadata};
+use super::report::JobId;
+use crate::array::checksums::IN_USE;
+use crate::array::error::{Error, IoError, refuse};
+use crate::array::members::{Effort, Progress, Writes};
+use crate::array::parts::Parts;
+use crate::array::stripes::{Blocks, Column, ReadLock, Solution, Update, Window, all_roles};
+use crate::base::BLOCK;
 use crate::base::buffer::{zero_slice, zeros};
-use crate::base::{BLOCK, BLOCK64};
+use crate::base::position::{Address, Run};
+use crate::base::task::Uncancelled;
 use crate::format::page::Entry;
 use crate::format::{Scrub, ScrubCounts};
 
@@ -34,9 +35,14 @@ pub struct ScrubOptions {
     pub accept_damaged: bool,
 }
 
+pub struct Scrubber {
+    parts: Parts,
+    begun: Cell<Begun>,
+}
+
 /// What is known of a scrub that began in this run of the server.
 #[derive(Clone, Copy, Default)]
-pub(in crate::array) struct Run {
+struct Begun {
     job: u64,
     /// The consent to this does not outlast a restart.
     accept_damaged: bool,
@@ -48,7 +54,7 @@ pub(in crate::array) struct Run {
 struct Findings {
     counts: ScrubCounts,
     /// Blocks that are to be taken as they stand, by address.
-    accepted: Vec<(u64, Bytes)>,
+    accepted: Vec<(Address, Bytes)>,
 }
 
 fn sum(one: ScrubCounts, other: ScrubCounts) -> ScrubCounts {
@@ -59,117 +65,141 @@ fn sum(one: ScrubCounts, other: ScrubCounts) -> ScrubCounts {
     }
 }
 
-impl Array {
-    /// Starts a scrub. It waits its turn behind any rebuild or reshape.
-    pub async fn scrub(
-        self: &Rc<Self>,
-        ScrubOptions { check_only, zero_holes, accept_damaged }: ScrubOptions,
-    ) -> Result<JobId, Error> {
-        self.check_changeable()?;
-        if self.members.record().scrub.is_some() {
+/// The marks of the regions that it reads.
+fn marks(scrub: &Scrub) -> u8 {
+    if scrub.zero_holes { 0 } else { IN_USE }
+}
+
+impl Job for Scrubber {
+    async fn step(&self, task: Uncancelled, most: u64) -> Result<Step, IoError> {
+        let Parts { members, checksums, logs, stripes, .. } = &self.parts;
+        let mut scrub = members.record().scrub.expect("it is running");
+        let begun = Some(self.begun.get()).filter(|it| it.job == scrub.job.id);
+        if scrub.job.cursor == 0 {
+            // A damaged block that a client has rewritten is damaged until it is destaged.
+            logs.drain().await?;
+        }
+        let Some(slice) = next_slice(&self.parts, Address(scrub.job.cursor), marks(&scrub), most)
+        else {
+            begun.into_iter().for_each(|it| checksums.review_list(it.list_overflows));
+            if scrub.check_only { logs.settle().await } else { renew_metadata(&self.parts).await }?;
+            members.note(Progress::Scrubbed(None));
+            return Ok(Step::Ended(scrub.counts));
+        };
+        let found = if begun.is_some_and(|it| it.accept_damaged) {
+            let lock = stripes.lock_for_writing(task, from_ref(&slice)).await;
+            let mut found = self.check((task, &lock), &slice, scrub, true).await?;
+            let accepted = found.iter_mut().flat_map(|it| it.accepted.drain(..));
+            stripes.update(&lock, accepted.map(|(at, block)| (at, Update::Carried(block)))).await?;
+            found
+        } else {
+            self.check((task, &stripes.lock_shared(from_ref(&slice)).await), &slice, scrub, false)
+                .await?
+        };
+        scrub.counts = found.iter().map(|it| it.counts).fold(scrub.counts, sum);
+        scrub.job.cursor = slice.end.0;
+        members.note(Progress::Scrubbed(Some(scrub)));
+        Ok(Step::Covered(slice.length()))
+    }
+
+    fn progress(&self) -> (u64, u64) {
+        let scrub = self.parts.members.record().scrub;
+        scrub.map_or((0, 0), |it| progress_at(&self.parts, Address(it.job.cursor), marks(&it)))
+    }
+}
+
+impl Scrubber {
+    pub fn new(parts: &Parts) -> Self {
+        Self { parts: parts.clone(), begun: Cell::default() }
+    }
+
+    /// Puts a scrub in the record. It waits its turn behind any rebuild or reshape.
+    pub fn start(&self, options: ScrubOptions) -> Result<JobId, Error> {
+        let (Parts { members, checksums, .. }, check_only) = (&self.parts, options.check_only);
+        let [zero_holes, accept_damaged] =
+            [options.zero_holes, options.accept_damaged].map(|it| it && !check_only);
+        if members.record().scrub.is_some() {
             return refuse(
                 "a scrub is under way already",
                 "wait for it with `stripewise job wait`, or cancel it",
             );
         }
-        let relocating = self.members.disks().into_iter().find(|it| it.relocations.count() > 0);
-        if let Some(disk) = relocating.filter(|_| zero_holes && !check_only) {
-            return refuse(
-                format!(
-                    "{} keeps blocks that refuse writes where md would not find them",
-                    disk.path()
-                ),
-                "replace it first",
+        let mut devices = members.statuses(|_| zero_holes).into_iter();
+        if let Some(device) = devices.find(|it| it.relocated_blocks > 0) {
+            let why = format!(
+                "{} keeps blocks that refuse writes where md would not find them",
+                device.path
             );
+            return refuse(why, "replace it first");
         }
-        let id = self.members.edit(|record| {
-            let (job, zero_holes) = (record.new_job(true), zero_holes && !check_only);
-            record.scrub =
-                Some(Scrub { job, check_only, zero_holes, counts: ScrubCounts::default() });
-            JobId(job.id)
+        members.note(Progress::ScrubStarted { check_only, zero_holes });
+        let job = members.record().scrub.expect("it has just started").job.id;
+        self.begun.set(Begun {
+            job,
+            accept_damaged,
+            list_overflows: checksums.counts().list_overflows.get(),
         });
-        let list_overflows = self.counters.list_overflows.get();
-        let accept_damaged = accept_damaged && !check_only;
-        self.jobs.scrub.set(Run { job: id.0, accept_damaged, list_overflows });
-        self.members.unless_failed(self.members.commit()).await?;
-        Ok(id)
+        Ok(JobId(job))
     }
 
-    pub(super) async fn scrub_step(self: &Rc<Self>, most: u64) -> Result<u64, IoError> {
-        let Some(scrub) = self.members.record().scrub else { return Ok(0) };
-        let run = Some(self.jobs.scrub.get()).filter(|run| run.job == scrub.job.id);
-        if scrub.job.cursor == 0 {
-            // A damaged block that a client has rewritten is damaged until it is destaged.
-            self.drain().await?;
-        }
-        let Some(slice) =
-            self.next_slice(scrub.job.cursor, if scrub.zero_holes { 0 } else { IN_USE }, most)
-        else {
-            run.into_iter().for_each(|run| self.review_list(run.list_overflows));
-            if scrub.check_only { self.settle().await } else { self.renew_metadata().await }?;
-            self.members.edit(|record| record.scrub = None);
-            self.end_job(JobKind::Scrub, scrub.job, None, scrub.counts);
-            return self.members.commit().await.map(|()| 0);
-        };
-        let accepts = run.is_some_and(|run| run.accept_damaged);
-        let lock = match accepts {
-            true => self.lock_for_writing(from_ref(&slice)).await,
-            false => self.lock_shared(from_ref(&slice)).await,
-        };
-        let entries = self.table.entries(from_ref(&slice)).await?;
-        self.table.verify(&entries).await?;
-        let windows = stream::iter(self.windows(&slice));
-        let windows = windows.map(|window| self.scrub_window(window, scrub, accepts));
-        let found: Vec<Findings> = windows.buffer_unordered(WINDOWS_AT_ONCE).try_collect().await?;
-        let counts = found.iter().map(|it| it.counts).fold(scrub.counts, sum);
-        let accepted = found.into_iter().flat_map(|it| it.accepted);
-        self.write_changes(&lock, accepted.map(|(at, block)| (at, Change::Carried(block)))).await?;
-        let job = crate::format::Job { cursor: slice.end, ..scrub.job };
-        self.members.edit(|record| record.scrub = Some(Scrub { job, counts, ..scrub }));
-        self.unsettled.record_changed.set(true);
-        self.members.changed.notify();
-        Ok(slice.end - slice.start)
+    async fn check(
+        &self,
+        held: (Uncancelled, &ReadLock),
+        slice: &Range<Address>,
+        scrub: Scrub,
+        accepts: bool,
+    ) -> Result<Vec<Findings>, IoError> {
+        let entries = self.parts.checksums.entries(from_ref(slice)).await?;
+        self.parts.checksums.verify(&entries).await?;
+        let windows = stream::iter(Window::over(&self.parts.members.record(), slice));
+        let windows = windows.map(|window| self.check_window(held, window, scrub, accepts));
+        windows.buffer_unordered(WINDOWS_AT_ONCE).try_collect().await
     }
 
-    async fn scrub_window(
-        self: &Rc<Self>,
+    async fn check_window(
+        &self,
+        (task, lock): (Uncancelled, &ReadLock),
         window: Window,
         scrub: Scrub,
         accepts: bool,
     ) -> Result<Findings, IoError> {
-        let entries = self.table.entries(window.addresses().runs()).await?;
+        let (Parts { members, checksums, .. }, healer) = (&self.parts, self.parts.stripes.healer());
+        let entries = checksums.entries(window.addresses().runs()).await?;
         let wanted = |column: &Column| {
             scrub.zero_holes || column.entries.iter().any(|&entry| entry != Entry::HOLE)
         };
-        let fetched = self.fetch_window(&window, &entries, all_roles, wanted).await;
+        let fetched =
+            window.fetch(members, checksums, &window.reads(&entries, all_roles, wanted)).await;
         let (mut read, mut troubled) = (Vec::new(), Vec::new());
         for column in window.columns(&entries).filter(wanted) {
             let raw = column.raw(&fetched);
             match column.solve(&raw) {
-                solution if solution.is_complete() && !self.read_failed(&column, &raw) => {
+                solution
+                    if solution.is_complete() && !column.read_failed(&raw, members.health()) =>
+                {
                     read.push((column, (raw, solution)))
                 }
                 _ => troubled.push(column),
             }
         }
         let again =
-            try_join_all(troubled.iter().map(|it| self.read_column(it, Effort::Utmost))).await?;
-        read.extend(troubled.into_iter().zip(again.into_iter().map(Into::into)));
+            try_join_all(troubled.iter().map(|it| healer.read(lock, it, Effort::Utmost))).await?;
+        read.extend(troubled.into_iter().zip(again.into_iter().map(|it| (it.raw, it.solution))));
 
         let (mut found, mut blanks) = (Findings::default(), Writes::new());
         for (mut column, (raw, mut solution)) in read {
             if !scrub.check_only && column.entries.contains(&Entry::UNKNOWN) {
-                let restored = self.restore_entries(&mut column, &entries, &raw);
+                let restored = healer.restore_entries(lock, &mut column, &entries, &raw);
                 found.counts.mismatches += restored;
                 found.counts.repaired += restored;
                 solution = column.solve(&raw);
             }
             self.account(&column, (&raw, &solution), accepts, &mut found);
-            let faults = self.faults(&column, &raw, &solution);
+            let faults = healer.faults(&column, &raw, &solution);
             found.counts.mismatches += faults.len() as u64;
             if !scrub.check_only {
                 found.counts.repaired += faults.len() as u64;
-                self.repair(&column, &raw, faults).await?;
+                healer.repair((task, lock), &column, &raw, faults).await?;
             }
             let stale = |role: &usize| {
                 !column.stores(*role) && raw[*role].as_deref() != Some(zero_slice(BLOCK))
@@ -181,7 +211,7 @@ impl Array {
                 );
             }
         }
-        self.members.write(blanks).await?;
+        members.write(blanks).await?;
         Ok(found)
     }
 
@@ -204,9 +234,9 @@ impl Array {
             let address = column.address(role);
             if block.is_none() || column.entries[role] == Entry::LOST {
                 count(stands.iter().any(|(accepted, _)| *accepted == role));
-                self.note_damage(address);
+                self.parts.checksums.note_damage(address);
             } else {
-                self.clear_damage(address..address + BLOCK64);
+                self.parts.checksums.clear_damage(address.block());
             }
         }
         if solution.in_doubt {
@@ -218,7 +248,7 @@ impl Array {
                 .filter(|(role, _)| accepts && column.stores(*role));
             stands.extend(stored.filter_map(|(role, block)| Some((role, block.clone()?))));
             tracing::warn!(
-                address = column.address(0),
+                address = %column.address(0),
                 "members disagree, and without checksums nothing shows which is right"
             );
         }

@@ -5,54 +5,58 @@ use std::io;
 use std::rc::Rc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use tokio::sync::Mutex;
 use tokio::time::Instant;
 use uuid::Uuid;
 
 use super::flights::Flights;
+use super::probe::Found;
 use super::relocation::Relocations;
 use super::unflushed::Unflushed;
-use crate::array::probe::Device;
+use crate::base::counter::Counter;
 use crate::base::task::Signal;
+use crate::format::ArrayRecord;
+use crate::format::superblock::Superblock;
 use crate::member::{Member, MemberInfo};
 
+/// Its fields are shared among the files of this folder, and go no further.
 pub struct Disk {
     pub id: Uuid,
     pub info: MemberInfo,
     /// `None` from a disconnection until the device is opened anew.
-    pub(super) handle: RefCell<Option<Rc<dyn Member>>>,
+    pub handle: RefCell<Option<Rc<dyn Member>>>,
     pub relocations: Relocations,
     /// The superblock slot to write next: the one that does not hold its newest.
-    pub(super) next_superblock: Cell<usize>,
+    pub next_superblock: Cell<usize>,
     /// The latest generation that it is known to hold. A device with less is an old copy of it.
-    pub(super) known_generation: Cell<u64>,
+    pub known_generation: Cell<u64>,
     /// Another server has had it since it was disconnected, so all that this one knows of it is void.
-    pub(super) used_elsewhere: Cell<bool>,
+    pub used_elsewhere: Cell<bool>,
     /// A superblock slot that refuses writes, and when that was found.
-    pub(super) bad_superblock: Cell<Option<(usize, Instant)>>,
+    pub bad_superblock: Cell<Option<(usize, Instant)>>,
     /// It has been taken out of service, and nobody need wait for it.
-    pub(super) dropped: Cell<bool>,
-    pub(super) lapse: RefCell<Option<Lapse>>,
+    pub dropped: Cell<bool>,
+    pub lapse: RefCell<Option<Lapse>>,
     /// When its latest lapses began, apart from those of silence.
-    pub(super) stumbles: RefCell<Vec<Instant>>,
-    pub(super) flights: Rc<Flights>,
-    pub(super) unflushed: RefCell<Unflushed>,
+    pub stumbles: RefCell<Vec<Instant>>,
+    pub flights: Rc<Flights>,
+    pub unflushed: RefCell<Unflushed>,
     pub queue: Cell<u32>,
     pub position: Cell<u64>,
     /// A moving average over recent reads.
-    pub(super) read_time: Cell<Duration>,
+    pub read_time: Cell<Duration>,
     pub slow: Cell<bool>,
-    pub(super) probing: Cell<bool>,
+    pub probing: Cell<bool>,
     /// Rewrites in a row after which the block was still unreadable.
     pub failed_repairs: Cell<u32>,
-    /// How far a rebuild has filled it, once that has started on it. The record has how far it
-    /// is filled durably.
-    pub filled: Cell<Option<u64>>,
+    /// Names its latest spell as the target of a rebuild.
+    pub tenure: Cell<u64>,
     pub counts: Counts,
-    pub(super) flushing: Cell<bool>,
-    pub(super) flush_ended: Signal,
+    pub flushing: Cell<bool>,
+    pub flush_ended: Signal,
     /// Held for the length of a durable write, which every other write waits for.
-    pub(super) sole_writer: Mutex<()>,
+    pub sole_writer: Mutex<()>,
 }
 
 /// A device's time out of use, from an error or a silence until it has been brought up to date.
@@ -75,17 +79,13 @@ pub enum Stage {
 
 #[derive(Clone, Default)]
 pub struct Counts {
-    pub reads: Cell<u64>,
-    pub writes: Cell<u64>,
-    pub flushes: Cell<u64>,
-    pub read_bytes: Cell<u64>,
-    pub written_bytes: Cell<u64>,
-    pub read_errors: Cell<u64>,
-    pub wrong_blocks: Cell<u64>,
-}
-
-pub fn add(counter: &Cell<u64>, amount: u64) {
-    counter.set(counter.get() + amount);
+    pub reads: Counter,
+    pub writes: Counter,
+    pub flushes: Counter,
+    pub read_bytes: Counter,
+    pub written_bytes: Counter,
+    pub read_errors: Counter,
+    pub wrong_blocks: Counter,
 }
 
 impl Disk {
@@ -96,7 +96,7 @@ impl Disk {
         disk
     }
 
-    pub fn found(device: &Device) -> Rc<Self> {
+    pub fn found(device: &Found) -> Rc<Self> {
         let (id, relocated) = (device.superblock.device, device.superblock.relocated.clone());
         let disk = Self::new(id, device.member.clone(), device.next_slot, relocated);
         disk.known_generation.set(device.superblock.array.floor);
@@ -124,7 +124,7 @@ impl Disk {
             slow: Cell::default(),
             probing: Cell::default(),
             failed_repairs: Cell::default(),
-            filled: Cell::default(),
+            tenure: Cell::default(),
             counts: Counts::default(),
             flushing: Cell::default(),
             flush_ended: Signal::default(),
@@ -136,11 +136,15 @@ impl Disk {
         &self.info.path
     }
 
-    pub(super) fn member(&self) -> io::Result<Rc<dyn Member>> {
+    pub fn member(&self) -> io::Result<Rc<dyn Member>> {
         self.handle.borrow().clone().ok_or_else(|| io::ErrorKind::NotConnected.into())
     }
 
-    pub(super) fn stage(&self) -> Option<Stage> {
+    pub fn superblock(&self, array: ArrayRecord) -> Vec<Bytes> {
+        vec![Superblock { device: self.id, array, relocated: self.relocations.offsets() }.encode()]
+    }
+
+    pub fn stage(&self) -> Option<Stage> {
         self.lapse.borrow().as_ref().map(|lapse| lapse.stage)
     }
 
@@ -149,19 +153,19 @@ impl Disk {
         self.stage() > Some(Stage::Checking)
     }
 
-    pub(super) fn note_read_time(&self, started: Instant) {
+    pub fn note_read_time(&self, started: Instant) {
         self.read_time.set((self.read_time.get() * 3 + started.elapsed()) / 4);
     }
 
     /// Counts an operation in the queue for as long as the value lives.
-    pub(super) fn enqueue(self: &Rc<Self>, end: u64) -> Queued {
+    pub fn enqueue(self: &Rc<Self>, end: u64) -> Queued {
         self.queue.set(self.queue.get() + 1);
         self.position.set(end);
         Queued(self.clone())
     }
 }
 
-pub(super) struct Queued(Rc<Disk>);
+pub struct Queued(Rc<Disk>);
 
 impl Drop for Queued {
     fn drop(&mut self) {

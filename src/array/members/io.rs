@@ -1,6 +1,7 @@
 //! Reads, writes and flushes across the members. Each waits out the lapses of its device.
 
 use std::io::ErrorKind;
+use std::ops::Range;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -9,17 +10,18 @@ use futures_util::future::join_all;
 use tokio::task::spawn_local;
 use tokio::time::{Instant, sleep};
 
-use super::Members;
-use super::disk::{Disk, add};
+use super::disk::Disk;
+use super::dropouts::Departure;
 use super::flights::Effect;
-use super::outage::NO_SPACE_RETRY;
-use super::revival::{Contact, is_full, is_gone};
-use super::unflushed::{Kept, split_into_blocks};
-use crate::array::IoError;
-use crate::base::pieces::Pieces;
+use super::revival::{Contact, NO_SPACE_RETRY, is_full, is_gone};
+use super::state::Members;
+use super::transfer::{Fetched, ReadError, WriteOptions, Writes, gather};
+use super::unflushed::Kept;
+use crate::array::error::IoError;
+use crate::base::position::{MemberOffset, Run};
 use crate::base::task::TICK;
 use crate::base::{BLOCK, MIB};
-use crate::raid::{Access, Health, LONGEST_ACCESS, MAX_MEMBERS, Place, Slot, SlotSet};
+use crate::raid::{Access, Health, Load, MAX_MEMBERS, Place, Slot, SlotSet};
 
 /// A member is slow when its reads take longer than this, and ten times longer than most others'.
 const SLOW: Duration = Duration::from_millis(40);
@@ -29,109 +31,28 @@ const LONGEST_DISCARD: u64 = 256 * MIB;
 const MOST_HELD: u64 = 16 * MIB;
 /// A read that takes its device down this often in a row counts as one of a bad block.
 const MOST_LAPSES: usize = 3;
-
-/// Why a read gave nothing.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum ReadError {
-    /// Nothing is known about the range: its slot has no member in sync, or the reader chose not
-    /// to wait for it.
-    Absent,
-    /// The member failed this range once, and has answered since.
-    Unreadable,
-}
-
-/// How a write is remembered until it is flushed.
-#[derive(Clone, Copy, Default)]
-pub enum Keep<'a> {
-    #[default]
-    Data,
-    /// By CRCs alone. Those that the caller knows are given, sorted by place.
-    Sums(&'a [(Place, u32)]),
-}
-
-#[derive(Clone, Copy, Default)]
-pub struct WriteOptions<'a> {
-    /// Only to the devices that this picks.
-    pub only: Option<&'a dyn Fn(&Disk) -> bool>,
-    /// A hint.
-    pub flush_follows: bool,
-    pub keep: Keep<'a>,
-}
-
-impl Keep<'_> {
-    fn of(self, place: Place, parts: &[Bytes]) -> Kept {
-        let Self::Sums(known) = self else { return Kept::Data(parts.to_vec()) };
-        let mut known = known[known.partition_point(|(at, _)| *at < place)..].iter().peekable();
-        let sum = |(index, block): (usize, Bytes)| {
-            let given = known.next_if(|(at, _)| *at == place.plus((index * BLOCK) as u64));
-            given.map_or_else(|| crc32fast::hash(&block), |(_, sum)| *sum)
-        };
-        Kept::Sums(split_into_blocks(parts).enumerate().map(sum).collect())
-    }
-}
-
-/// What a set of reads brought back. A read that failed leaves a gap.
-#[derive(Default)]
-pub struct Fetched(Pieces);
-
-fn key(place: Place) -> u64 {
-    u64::from(place.slot.0) << 56 | place.offset
-}
-
-impl Fetched {
-    pub fn block(&self, place: Place) -> Option<&[u8]> {
-        self.0.get(key(place), BLOCK)
-    }
-
-    pub fn share(&self, place: Place, len: usize) -> Option<Bytes> {
-        self.0.share(key(place), len)
-    }
-}
-
-impl FromIterator<(Place, Bytes)> for Fetched {
-    fn from_iter<I: IntoIterator<Item = (Place, Bytes)>>(reads: I) -> Self {
-        Self(reads.into_iter().map(|(place, data)| (key(place), data)).collect())
-    }
-}
-
-/// Data for places that do not overlap, in any order.
-pub type Writes = Vec<(Place, Bytes)>;
-
-/// Joins writes that follow each other on a member.
-pub fn gather(mut writes: Writes) -> Vec<(Place, Vec<Bytes>)> {
-    writes.sort_unstable_by_key(|(place, _)| *place);
-    let (mut runs, mut length): (Vec<(Place, Vec<Bytes>)>, u64) = (Vec::new(), 0);
-    for (place, data) in writes {
-        let added = data.len() as u64;
-        match runs.last_mut() {
-            Some((start, parts)) if start.plus(length) == place && length < LONGEST_ACCESS => {
-                parts.push(data)
-            }
-            _ => {
-                runs.push((place, vec![data]));
-                length = 0;
-            }
-        }
-        length += added;
-    }
-    runs
-}
+/// A member is failed once this many rewrites in a row leave their block unreadable.
+const HOPELESS: u32 = 16;
 
 impl Members {
     /// Reads from the member that is in sync.
-    pub async fn read(self: &Rc<Self>, access: Access) -> Result<Bytes, ReadError> {
+    pub async fn read(self: &Rc<Self>, access: Access<MemberOffset>) -> Result<Bytes, ReadError> {
         let disk = self.route(access.slot).reader.clone();
         self.read_disk(disk, access, false).await
     }
 
-    pub async fn fetch(self: &Rc<Self>, accesses: &[Access]) -> Fetched {
+    pub async fn fetch(self: &Rc<Self>, accesses: &[Access<MemberOffset>]) -> Fetched {
         self.fetch_with(accesses, false).await
     }
 
     /// As [`Self::fetch`]. If `impatient`, it stops waiting for a member that turns out to be
     /// slow or down and that the array can read without.
-    pub async fn fetch_with(self: &Rc<Self>, accesses: &[Access], impatient: bool) -> Fetched {
-        let read = async |access: &Access| {
+    pub async fn fetch_with(
+        self: &Rc<Self>,
+        accesses: &[Access<MemberOffset>],
+        impatient: bool,
+    ) -> Fetched {
+        let read = async |access: &Access<MemberOffset>| {
             let disk = self.route(access.slot).reader.clone();
             Some((access.place(), self.read_disk(disk, *access, impatient).await.ok()?))
         };
@@ -142,8 +63,8 @@ impl Members {
     }
 
     /// Reads from members that are catching up. What they hold may be out of date.
-    pub async fn fetch_returning(self: &Rc<Self>, accesses: &[Access]) -> Fetched {
-        let read = async |access: &Access| {
+    pub async fn fetch_returning(self: &Rc<Self>, accesses: &[Access<MemberOffset>]) -> Fetched {
+        let read = async |access: &Access<MemberOffset>| {
             let disk = self.route(access.slot).returning.clone();
             Some((access.place(), self.read_disk(disk, *access, false).await.ok()?))
         };
@@ -153,7 +74,7 @@ impl Members {
     async fn read_disk(
         self: &Rc<Self>,
         disk: Option<Rc<Disk>>,
-        access: Access,
+        access: Access<MemberOffset>,
         impatient: bool,
     ) -> Result<Bytes, ReadError> {
         let disk = disk.ok_or(ReadError::Absent)?;
@@ -164,11 +85,11 @@ impl Members {
             let member = disk.member().ok().filter(|_| is_up() && !disk.dropped.get());
             let op = {
                 let member = member.ok_or(ReadError::Absent)?;
-                disk.relocations.read(&*member, access.offset, access.length as usize)
+                disk.relocations.read(&*member, access.offset.0, access.length as usize)
             };
-            let (queued, started) = (disk.enqueue(access.end()), Instant::now());
-            add(&disk.counts.reads, 1);
-            add(&disk.counts.read_bytes, access.length.into());
+            let (queued, started) = (disk.enqueue(access.end().0), Instant::now());
+            disk.counts.reads.add(1);
+            disk.counts.read_bytes.add(access.length.into());
             let give_up = || {
                 disk.read_time.set(disk.read_time.get().max(started.elapsed()));
                 self.judge_speed(&disk);
@@ -185,10 +106,10 @@ impl Members {
                 }
                 Err(error) => error,
             };
-            let contact = Contact { members: self, disk: &disk };
+            let contact = Contact { overseer: self, disk: &disk };
             if !is_gone(&error) && Box::pin(contact.ping()).await.is_ok() {
-                add(&disk.counts.read_errors, 1);
-                tracing::debug!(member = disk.path(), access.offset, %error, "read error");
+                disk.counts.read_errors.add(1);
+                tracing::debug!(member = disk.path(), %access.offset, %error, "read error");
                 return Err(ReadError::Unreadable);
             }
             self.stumble(&disk, "a read", &error);
@@ -234,6 +155,34 @@ impl Members {
         health
     }
 
+    /// How busy a slot's member is, for a plan whose data area starts at `base`.
+    pub fn load(&self, slot: Slot, base: MemberOffset) -> Load {
+        self.route(slot).reader.as_ref().map_or(Load::default(), |disk| Load {
+            queue: disk.queue.get(),
+            position: disk.position.get().saturating_sub(base.0),
+        })
+    }
+
+    /// Takes note of a block that was rewritten because it was wrong, or else unreadable. A member
+    /// on which that keeps failing to help is expelled. Returns the member's path.
+    pub async fn note_repair(
+        self: &Rc<Self>,
+        place: Place<MemberOffset>,
+        wrong: bool,
+    ) -> Option<String> {
+        let disk = self.route(place.slot).reader.clone()?;
+        if wrong {
+            disk.counts.wrong_blocks.add(1);
+        } else if self.read(place.access(BLOCK as u32)).await.is_ok() {
+            disk.failed_repairs.set(0);
+        } else if disk.failed_repairs.replace(disk.failed_repairs.get() + 1) >= HOPELESS
+            && self.can_spare(disk.id)
+        {
+            self.expel(&disk, "blocks stay unreadable after they are rewritten", Departure::Fault);
+        }
+        Some(disk.path().into())
+    }
+
     /// Keeps a read going to a slow member, to learn when it recovers or that it has hung.
     /// Says whether the slot's member is still the slow one.
     fn probe(self: &Rc<Self>, slot: Slot) -> bool {
@@ -243,7 +192,9 @@ impl Members {
         if !disk.probing.replace(true) {
             let members = self.clone();
             spawn_local(async move {
-                let _ = members.read(Place { slot, offset: 0 }.access(BLOCK as u32)).await;
+                let _ = members
+                    .read(Place { slot, offset: MemberOffset::ZERO }.access(BLOCK as u32))
+                    .await;
                 sleep(TICK).await;
                 disk.probing.set(false);
             });
@@ -266,11 +217,14 @@ impl Members {
         let mut ops = Vec::new();
         for (place, parts) in gather(writes) {
             let route = self.route(place.slot);
-            let disks = route.writers.iter().filter(|disk| options.only.is_none_or(|it| it(disk)));
+            let disks = route
+                .writers
+                .iter()
+                .filter(|disk| options.only.is_none_or(|it| it.contains(&disk.id)));
             let kept = options.keep.of(place, &parts);
             let copies = std::iter::repeat_n((parts, kept), route.writers.len());
             ops.extend(disks.zip(copies).map(|(disk, write)| {
-                self.write_disk(disk.clone(), place.offset, write, options.flush_follows)
+                self.write_disk(disk.clone(), place.offset.0, write, options.flush_follows)
             }));
         }
         join_all(ops).await;
@@ -327,8 +281,8 @@ impl Members {
         kept.into_iter().for_each(|kept| disk.unflushed.borrow_mut().push(offset, kept));
         drop((queued, starving));
         if self.until_up(&disk).await {
-            add(&disk.counts.writes, 1);
-            add(&disk.counts.written_bytes, length as u64);
+            disk.counts.writes.add(1);
+            disk.counts.written_bytes.add(length as u64);
             let held = disk.unflushed.borrow().held_bytes();
             match held / MOST_HELD {
                 0 => {}
@@ -348,7 +302,7 @@ impl Members {
     }
 
     pub async fn flush_all(self: &Rc<Self>) -> Result<(), IoError> {
-        let slots = self.record().seats.iter().filter_map(|seat| seat.role.slot()).collect();
+        let slots = self.record().roster.iter().filter_map(|it| it.role.slot()).collect();
         self.flush(slots).await
     }
 
@@ -369,8 +323,8 @@ impl Members {
         spawn_local(async move {
             if disk.stage().is_none() && !disk.dropped.get() {
                 let covered = disk.unflushed.borrow().mark();
-                add(&disk.counts.flushes, 1);
-                match (Contact { members: &members, disk: &disk }).flush().await {
+                disk.counts.flushes.add(1);
+                match (Contact { overseer: &members, disk: &disk }).flush().await {
                     // After an error, a good flush does not show that the cache was kept.
                     Ok(()) if disk.stage().is_some() => {}
                     Ok(()) => disk.unflushed.borrow_mut().note_flushed(covered),
@@ -384,14 +338,14 @@ impl Members {
 
     /// Gives back the space of ranges whose contents no longer matter. An error does no harm, but
     /// a discard that landed late would, so each is waited for.
-    pub async fn discard(self: &Rc<Self>, ranges: Vec<(Slot, std::ops::Range<u64>)>) {
+    pub async fn discard(self: &Rc<Self>, ranges: Vec<(Slot, Range<MemberOffset>)>) {
         let disks = ranges.iter().flat_map(|(slot, range)| {
             self.route(*slot).writers.clone().into_iter().map(move |disk| (disk, range))
         });
         let discards = disks.map(async |(disk, range)| {
-            for offset in range.clone().step_by(LONGEST_DISCARD as usize) {
+            for part in range.slices(LONGEST_DISCARD) {
                 let true = self.until_up(&disk).await else { return };
-                let length = LONGEST_DISCARD.min(range.end - offset);
+                let (offset, length) = (part.start.0, part.length());
                 let Ok(op) = disk.member().map(|it| it.discard(offset, length)) else { return };
                 match self.watch(&disk, (op, Effect::Changes), || false).await {
                     Err(error) if is_gone(&error) => self.stumble(&disk, "a discard", &error),

@@ -14,21 +14,23 @@ use tokio::task::spawn_local;
 use tokio::time::{Instant, sleep, timeout};
 use uuid::Uuid;
 
+use super::change::Change;
 use super::disk::{Disk, Lapse, Stage};
+use super::dropouts::Departure;
 use super::flights::{Effect, Wait};
-use super::revival::{Contact, Setback, is_full, is_gone};
+use super::probe::{Found, LONG_PATIENCE};
+use super::revival::{Contact, NO_SPACE_RETRY, Overseer, Setback, is_full, is_gone};
+use super::state::Members;
 use super::unflushed::Kept;
-use super::{Departure, Members};
-use crate::array::probe::{Device, LONG_PATIENCE};
+use crate::array::event::EventKind;
 use crate::base::BLOCK;
 use crate::base::buffer::zeros;
-use crate::format::{SCRATCH_OFFSET, Seat, Standing};
+use crate::format::{Device, SCRATCH_OFFSET, Standing};
 use crate::member::Op;
 use crate::raid::SlotSet;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(10);
 const LONGEST_PAUSE: Duration = Duration::from_millis(250);
-pub(super) const NO_SPACE_RETRY: Duration = Duration::from_millis(100);
 /// How long a device that the array can do without may be down.
 const GRACE: Duration = Duration::from_secs(1);
 /// The same, after a suspension: devices that went together seldom return at the same instant.
@@ -37,6 +39,25 @@ const GRACE_AFTER_OUTAGE: Duration = Duration::from_secs(3);
 const TICKS_TO_ANSWER: u32 = 2;
 /// A device that stumbles this often within this time is not worth waiting for.
 const MOST_STUMBLES: (usize, Duration) = (16, Duration::from_secs(60));
+
+impl Overseer for Rc<Members> {
+    async fn oversee<T: 'static>(&self, disk: &Rc<Disk>, op: (Op<T>, Effect)) -> io::Result<T> {
+        self.watch(disk, op, || false).await
+    }
+
+    fn can_do_without(&self, disk: &Disk) -> bool {
+        self.can_spare(disk.id)
+    }
+
+    fn note_relocation(&self, disk: &Disk, blocks: usize) {
+        let detail = format!("{blocks} of its blocks refuse writes, and were moved: replace it");
+        self.announce(EventKind::MemberAiling, Some(disk.path()), detail);
+        // That explains its error, which then says nothing about the device as a whole.
+        disk.stumbles.borrow_mut().pop();
+        // No write counts as done until both of its superblocks say where the blocks now are.
+        self.change(Change::None);
+    }
+}
 
 impl Members {
     /// Waits for an operation, and starts a lapse if its device stops making progress. It fails
@@ -93,7 +114,7 @@ impl Members {
     async fn keep_reviving(self: Rc<Self>, disk: Rc<Disk>) {
         let (mut pause, mut starving, mut advised) = (FIRST_PAUSE, None, false);
         while !disk.dropped.get() {
-            let error = match (Contact { members: &self, disk: &disk }).revive().await {
+            let error = match (Contact { overseer: &self, disk: &disk }).revive().await {
                 Ok(()) if self.keeps_stumbling(&disk) => io::Error::other("it keeps failing"),
                 Ok(()) => {
                     let why = disk.lapse.take().map(|lapse| lapse.why);
@@ -135,7 +156,7 @@ impl Members {
     fn advise_restart(&self, disk: &Disk, why: &str) -> bool {
         if self.suspended.get() {
             let detail = format!("{why}: unmount the array, and restart the server");
-            self.announce("array-failed", Some(disk.path()), detail);
+            self.announce(EventKind::ArrayFailed, Some(disk.path()), detail);
         }
         self.suspended.get()
     }
@@ -144,15 +165,16 @@ impl Members {
     pub(super) fn lapsed_slots(&self, at_least: Stage) -> SlotSet {
         let (record, disks) = (self.record(), self.disks.borrow());
         let lapsed = disks.iter().filter(|disk| disk.stage() >= Some(at_least));
-        let seats = lapsed.filter_map(|disk| record.seat(disk.id));
-        let in_sync = seats.filter(|seat| seat.standing == Standing::InSync);
-        in_sync.filter_map(|seat| seat.role.slot()).collect()
+        let devices = lapsed.filter_map(|disk| record.device(disk.id));
+        let in_sync = devices.filter(|device| device.standing == Standing::InSync);
+        in_sync.filter_map(|device| device.role.slot()).collect()
     }
 
     /// Suspends the array or resumes it, as the devices that are down demand.
     pub(super) fn reassess(&self) {
         self.lapsed.set(self.lapsed_slots(Stage::Checking));
-        let suspended = !self.record().survives(self.unavailable());
+        let overtaken = self.disks.borrow().iter().any(|disk| disk.used_elsewhere.get());
+        let suspended = overtaken || !self.record().survives(self.unavailable());
         if !self.closed.get() && self.suspended.replace(suspended) != suspended {
             let down = self.disks().into_iter().filter(|disk| disk.is_down());
             let causes = down.filter_map(|disk| {
@@ -160,9 +182,9 @@ impl Members {
             });
             match causes.last().filter(|_| suspended) {
                 Some((path, why)) => {
-                    self.dropouts.borrow_mut().iter_mut().for_each(|it| it.note_outage());
+                    self.dropouts.borrow_mut().note_outage();
                     let detail = format!("{why}; too few members answer, so I/O waits or fails");
-                    self.announce("array-failed", Some(&path), detail);
+                    self.announce(EventKind::ArrayFailed, Some(&path), detail);
                 }
                 None => self.announce_resumption(),
             }
@@ -171,7 +193,7 @@ impl Members {
     }
 
     pub fn announce_resumption(&self) {
-        self.announce("array-resumed", None, "enough members answer again".into());
+        self.announce(EventKind::ArrayResumed, None, "enough members answer again".into());
     }
 
     /// Expels the devices that are down, once they have had their time and the others have shown
@@ -212,7 +234,7 @@ impl Members {
         let call = async |disk: Rc<Disk>| {
             let ping = async {
                 if disk.stage().is_none()
-                    && let Err(error) = (Contact { members: self, disk: &disk }).ping().await
+                    && let Err(error) = (Contact { overseer: self, disk: &disk }).ping().await
                 {
                     self.stumble(&disk, "a read", &error);
                 }
@@ -231,7 +253,12 @@ impl Members {
     /// Waits until every member has taken a write and a flush, or has been expelled. A cache can
     /// answer a ping for a disk that is gone, but not this.
     pub async fn prove_alive(self: &Rc<Self>) {
-        let is_member = |disk: &Rc<Disk>| self.record().seat(disk.id).is_some_and(Seat::is_member);
+        if self.in_memory {
+            // The write would answer every later ping from memory.
+            return Box::pin(self.roll_call()).await;
+        }
+        let is_member =
+            |disk: &Rc<Disk>| self.record().device(disk.id).is_some_and(Device::is_member);
         let prove = async |disk: Rc<Disk>| {
             let write = (vec![zeros(BLOCK)], Kept::Data(vec![zeros(BLOCK)]));
             self.write_disk(disk.clone(), SCRATCH_OFFSET, write, false).await;
@@ -255,7 +282,7 @@ impl Members {
     }
 
     /// Takes a new handle for a disconnected device, and says whether that is what it was.
-    pub fn reconnect(&self, device: &Device) -> bool {
+    pub fn reconnect(&self, device: &Found) -> bool {
         let found = &device.superblock;
         let same = |disk: &Rc<Disk>| {
             disk.member().is_err()
@@ -271,6 +298,12 @@ impl Members {
             disk.handle.replace(Some(device.member.clone()));
         }
         true
+    }
+
+    /// The paths of the devices that are down.
+    pub fn down(&self) -> Vec<String> {
+        let disks = self.disks.borrow();
+        disks.iter().filter(|disk| disk.is_down()).map(|disk| disk.path().into()).collect()
     }
 
     /// Waits until the array is suspended by devices that are not merely slow, or has been for long.

@@ -9,7 +9,6 @@ use bytes::Bytes;
 use futures_util::future::join_all;
 use tokio::time::{Instant, sleep};
 
-use super::Members;
 use super::disk::Disk;
 use super::flights::Effect;
 use super::unflushed::Expected;
@@ -17,7 +16,9 @@ use crate::base::buffer::zeros;
 use crate::base::{BLOCK, BLOCK64};
 use crate::format::superblock::{SLOT_OFFSETS, SLOT_ROOM};
 use crate::format::{HEAD, SCRATCH_OFFSET};
+use crate::member::Op;
 
+pub const NO_SPACE_RETRY: Duration = Duration::from_millis(100);
 const LONGEST_RUN: usize = 256;
 const PAUSE: Duration = Duration::from_millis(25);
 /// A block is bad once it has failed this often and for this long, each time just after its device
@@ -50,26 +51,36 @@ pub fn is_full(error: &io::Error) -> bool {
     matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded)
 }
 
+/// What a try needs of the array.
+pub trait Overseer {
+    /// Waits for an operation, and takes note if its device stops making progress.
+    async fn oversee<T: 'static>(&self, disk: &Rc<Disk>, op: (Op<T>, Effect)) -> io::Result<T>;
+
+    fn can_do_without(&self, disk: &Disk) -> bool;
+
+    fn note_relocation(&self, disk: &Disk, blocks: usize);
+}
+
 /// A device's operations, whatever state it is in.
-pub struct Contact<'a> {
-    pub members: &'a Rc<Members>,
+pub struct Contact<'a, O> {
+    pub overseer: &'a O,
     pub disk: &'a Rc<Disk>,
 }
 
-impl Contact<'_> {
+impl<O: Overseer> Contact<'_, O> {
     async fn read(&self, offset: u64, len: usize) -> io::Result<Bytes> {
         let op = self.disk.relocations.read(&*self.disk.member()?, offset, len);
-        self.members.watch(self.disk, (op, Effect::Reads), || false).await
+        self.overseer.oversee(self.disk, (op, Effect::Reads)).await
     }
 
     pub async fn write(&self, offset: u64, parts: Vec<Bytes>) -> io::Result<()> {
         let op = self.disk.relocations.write(&*self.disk.member()?, offset, parts);
-        self.members.watch(self.disk, (op, Effect::Changes), || false).await
+        self.overseer.oversee(self.disk, (op, Effect::Changes)).await
     }
 
     pub async fn flush(&self) -> io::Result<()> {
         let op = self.disk.member()?.flush();
-        self.members.watch(self.disk, (op, Effect::Changes), || false).await
+        self.overseer.oversee(self.disk, (op, Effect::Changes)).await
     }
 
     /// Has the device show that it is alive. One of the two blocks tried may be bad.
@@ -144,6 +155,10 @@ impl Contact<'_> {
             Err(error) if !is_gone(&error) && !is_full(&error) => {}
             outcome => return outcome,
         }
+        if (offset, blocks.len()) == (SCRATCH_OFFSET, 1) {
+            // Nothing depends on it, and the flush that follows shows whether the device is there.
+            return Ok(());
+        }
         let all: Vec<(u64, Bytes)> = (offset..).step_by(BLOCK).zip(blocks).collect();
         let mut refused = self.refused(all.clone()).await?;
         if offset < HEAD && !refused.is_empty() {
@@ -151,7 +166,7 @@ impl Contact<'_> {
         }
         while !refused.is_empty() {
             refused.iter().for_each(|(offset, _)| self.disk.relocations.add(*offset));
-            self.members.note_relocation(self.disk, refused.len());
+            self.overseer.note_relocation(self.disk, refused.len());
             refused = self.refused(refused).await?;
         }
         Ok(())
@@ -191,7 +206,7 @@ impl Contact<'_> {
     async fn rewrite_in_head(&self, offset: u64, blocks: Vec<Bytes>) -> io::Result<()> {
         let holds = |slot: &u64| (*slot..*slot + SLOT_ROOM as u64).contains(&offset);
         let Some(slot) = SLOT_OFFSETS.iter().position(holds) else { return Ok(()) };
-        if self.members.can_spare(self.disk.id) {
+        if self.overseer.can_do_without(self.disk) {
             return Err(io::Error::other("its superblock refuses writes"));
         }
         self.disk.bad_superblock.set(Some((slot, Instant::now())));

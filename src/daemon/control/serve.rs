@@ -6,7 +6,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use serde::Serialize;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::UnixStream;
 use tokio::net::unix::ReadHalf;
@@ -14,7 +13,7 @@ use tokio::sync::{Semaphore, mpsc};
 use tokio::task::spawn_local;
 use tokio::time::timeout;
 
-use super::{Envelope, Reply, Request};
+use super::{Envelope, Replies, Request};
 use crate::daemon::alerts::Alert;
 use crate::daemon::server::Server;
 use crate::daemon::sockets::Listener;
@@ -25,45 +24,24 @@ const MAX_REQUEST: u64 = 512 << 10;
 const REQUEST_TIME: Duration = Duration::from_secs(10);
 const QUEUED_REPLIES: usize = 16;
 
-/// Where the replies to one request go.
-pub struct Replies(mpsc::Sender<Reply>);
-
-impl Replies {
-    pub async fn send(&self, value: impl Serialize) -> Result<()> {
-        let reply = Reply::Ok(serde_json::to_value(value)?);
-        self.0.send(reply).await.map_err(|_| anyhow!("the client has left"))
-    }
-
-    /// Completes when nobody listens any more.
-    pub async fn closed(&self) {
-        self.0.closed().await;
-    }
-
-    async fn end(self, outcome: Result<()>) {
-        if let Err(error) = outcome {
-            let _ = self.0.send(Reply::Error(format!("{error:#}"))).await;
-        }
-    }
-}
-
 pub async fn accept(server: Rc<Server>, listener: Listener) {
-    let seats = Arc::new(Semaphore::new(MAX_CLIENTS));
+    let permits = Arc::new(Semaphore::new(MAX_CLIENTS));
     loop {
         let (fd, _) = listener.accept().await;
-        let (server, seat) = (server.clone(), seats.clone().try_acquire_owned());
+        let (server, permit) = (server.clone(), permits.clone().try_acquire_owned());
         spawn_local(async move {
-            if let Err(error) = converse(server, fd, seat.is_ok()).await {
+            if let Err(error) = converse(server, fd, permit.is_ok()).await {
                 tracing::debug!("a control connection ended early: {error}");
             }
-            drop(seat);
+            drop(permit);
         });
     }
 }
 
-async fn converse(server: Rc<Server>, fd: OwnedFd, seated: bool) -> Result<()> {
+async fn converse(server: Rc<Server>, fd: OwnedFd, admitted: bool) -> Result<()> {
     let mut stream = UnixStream::from_std(fd.into())?;
     let (mut input, mut output) = stream.split();
-    let envelope = match seated {
+    let envelope = match admitted {
         true => receive(&mut input).await,
         false => Err(anyhow!("the server already has {MAX_CLIENTS} commands under way")),
     };
@@ -117,7 +95,7 @@ async fn dispatch(server: &Server, envelope: Envelope, replies: Replies) -> Resu
                 status.arrays.retain(|array| array.name() == name);
                 status.unavailable.retain(|array| array.name == *name);
                 if status.unavailable.is_empty() {
-                    server.engine(Some(name))?;
+                    server.thread(Some(name))?;
                 }
             }
             replies.send(status).await
@@ -139,8 +117,8 @@ async fn dispatch(server: &Server, envelope: Envelope, replies: Replies) -> Resu
         }
         request => {
             ensure!(!server.stop.is_raised(), "the server is stopping");
-            let engine = server.engine(array.as_deref())?;
-            engine.call(async move |engine| engine.manage(request, &replies).await).await?
+            let thread = server.thread(array.as_deref())?;
+            thread.call(async move |served| served.manage(request, &replies).await).await?
         }
     }
 }

@@ -21,14 +21,14 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 
+use self::arrays::{Measured, Setup};
 pub use self::arrays::{Series, standard_loads, widths};
 pub use self::deadline::Deadline;
-use self::limit::{Capacities, Limit};
+use self::limit::Capacities;
 use self::machine::Machine;
 use self::probe::{Probe, Speeds, Subject, Together};
 use self::stopwatch::{Noise, Stopwatch};
 use super::driver::WallClock;
-use super::results::Results;
 use crate::base::MIB;
 use crate::base::units::format_size;
 use crate::cache::CacheSettings;
@@ -61,14 +61,6 @@ pub struct Report {
     pub disk: Option<Disk>,
 }
 
-/// One load, on each array of a sweep.
-struct Measured {
-    name: String,
-    results: Results,
-    /// For each row.
-    limits: Vec<Limit>,
-}
-
 impl Bench {
     /// How many times [`Self::run`] reports progress.
     pub fn steps(&self) -> usize {
@@ -90,12 +82,12 @@ impl Bench {
     async fn inspect(&self) -> Result<Vec<String>> {
         let mut warnings = Vec::new();
         for member in &self.members {
-            let MemberInfo { path, size, backend, .. } = member.info();
+            let MemberInfo { path, size, buffered, .. } = member.info();
             if *size < SMALLEST_MEMBER {
                 let (size, least) = (format_size(*size), format_size(SMALLEST_MEMBER));
                 bail!("{path} has only {size}\n  help: measuring a member takes at least {least}");
             }
-            if backend.contains("buffered") {
+            if *buffered {
                 warnings.push(format!("{path} is read through the page cache, which flatters it"));
             }
             if self.read_only && guard::written_share(&**member).await? < 0.5 {
@@ -169,7 +161,8 @@ impl Bench {
         }
 
         let capacities = Capacities { members: speeds, together: &together, machine: &machine };
-        let arrays = arrays::measure(self, &stopwatch, &capacities, &noise, progress).await?;
+        let setup = Setup { members: &self.members, cache: self.cache, series: &self.series };
+        let arrays = arrays::measure(&setup, &stopwatch, &capacities, &noise, progress).await?;
         Ok(Report { members, together, machine, arrays, warnings, disk })
     }
 }

@@ -11,12 +11,14 @@ use futures_util::future::{Either, select};
 use indicatif::ProgressBar;
 use serde::Serialize;
 
-use super::Explanation;
+use super::scenario::Scenario;
 use super::story::{Section, Tone, count, exact, line};
-use crate::array::{self, Array, Bare, CreateOptions, IoError, Settings, round_out};
+use crate::array::{self, Array, CreateOptions, IoError, Settings};
+use crate::base::position::round_out;
 use crate::base::units::format_size;
 use crate::base::{GIB, MIB, SECTOR};
 use crate::cache::{CacheSettings, Volume};
+use crate::lab::bare::Bare;
 use crate::lab::simulate::in_virtual_time;
 use crate::member::Member;
 use crate::member::sim::{Power, SimDisk};
@@ -55,12 +57,12 @@ struct Experiment {
     area: Range<u64>,
 }
 
-enum Engine {
+enum TrialArray {
     Bare(Bare),
     Logged(Rc<Volume>),
 }
 
-impl Engine {
+impl TrialArray {
     async fn read(&self, range: &Range<u64>) -> Result<Vec<u8>, IoError> {
         let len = (range.end - range.start) as usize;
         let parts = match self {
@@ -87,13 +89,13 @@ impl Experiment {
         range.clone().map(letter).collect()
     }
 
-    async fn start(&self, members: Vec<Option<Rc<dyn Member>>>) -> Result<Engine> {
+    async fn start(&self, members: Vec<Option<Rc<dyn Member>>>) -> Result<TrialArray> {
         if self.bare {
-            return Ok(Engine::Bare(Bare::new(self.geometry, members)));
+            return Ok(TrialArray::Bare(Bare::new(self.geometry, members)));
         }
         let array =
             Array::open(members.into_iter().flatten().collect(), Settings::default()).await?;
-        Ok(Engine::Logged(Volume::new(array, CacheSettings::default())))
+        Ok(TrialArray::Logged(Volume::new(array, CacheSettings::default())))
     }
 
     /// The disks as a cut leaves them, or `None` if the write needs no more operations than that.
@@ -109,13 +111,13 @@ impl Experiment {
             };
             array::create(disks.iter().map(SimDisk::open).collect(), Vec::new(), &options).await?;
         }
-        let engine = self.start(disks.iter().map(|disk| Some(disk.open())).collect()).await?;
-        engine.write(self.area.start, self.old_contents(&self.area).into()).await?;
+        let array = self.start(disks.iter().map(|disk| Some(disk.open())).collect()).await?;
+        array.write(self.area.start, self.old_contents(&self.area).into()).await?;
 
         power.cut_after(operations);
         let new = vec![NEW_LETTER; (self.write.end - self.write.start) as usize];
         let (off, write) =
-            (pin!(power.until_off()), pin!(engine.write(self.write.start, new.into())));
+            (pin!(power.until_off()), pin!(array.write(self.write.start, new.into())));
         if let Either::Right((outcome, _)) = select(off, write).await {
             return Ok(outcome.map(|()| None)?);
         }
@@ -136,11 +138,11 @@ impl Experiment {
         let copy = |(slot, disk): (Slot, &Rc<SimDisk>)| {
             (slot != lost).then(|| disk.duplicate(&disk.info().path).open())
         };
-        let engine = self.start(self.geometry.slots().zip(disks).map(copy).collect()).await?;
+        let array = self.start(self.geometry.slots().zip(disks).map(copy).collect()).await?;
         let sectors = round_out(&self.write, SECTOR as u64);
         let mut changed = Vec::new();
         for range in [self.area.start..sectors.start, sectors.end..self.area.end] {
-            let found = engine.read(&range).await.ok();
+            let found = array.read(&range).await.ok();
             let bytes = range.clone().zip(self.old_contents(&range)).enumerate();
             let bytes =
                 bytes.map(|(at, (address, was))| (address, was, found.as_ref().map(|all| all[at])));
@@ -175,87 +177,73 @@ impl Experiment {
     }
 }
 
-impl Explanation {
-    /// Runs the experiment on the request, as a write, and adds its findings to what is shown.
-    pub fn cut_power(&mut self, progress: &ProgressBar) -> Result<()> {
-        let (geometry, bare) = (self.geometry, self.bare);
-        let Some((_, write)) = self.request.clone() else {
-            bail!("there is no write to cut short")
-        };
-        ensure!(
-            geometry.tolerance() > 0,
-            "{geometry} has no member to spare\n  help: use --level 5"
-        );
-        let area = round_out(
-            &write,
-            if geometry.has_parity() { geometry.band() } else { geometry.stripe_unit() },
-        );
-        ensure!(
-            area.end - area.start <= LONGEST_AREA && area.end <= GIB,
-            "the write's stripes are too large or too far in to try every cut\n  help: keep them \
+/// Runs the experiment on the request, as a write.
+pub fn run(scenario: &Scenario, progress: &ProgressBar) -> Result<Findings> {
+    let (geometry, bare) = (scenario.geometry, scenario.bare);
+    let Some((_, write)) = scenario.request.clone() else {
+        bail!("there is no write to cut short")
+    };
+    ensure!(geometry.tolerance() > 0, "{geometry} has no member to spare\n  help: use --level 5");
+    let area = round_out(
+        &write,
+        if geometry.has_parity() { geometry.band() } else { geometry.stripe_unit() },
+    );
+    ensure!(
+        area.end - area.start <= LONGEST_AREA && area.end <= GIB,
+        "the write's stripes are too large or too far in to try every cut\n  help: keep them \
              within {} and below {}",
-            format_size(LONGEST_AREA),
-            format_size(GIB)
-        );
-        let (experiment, mut findings) =
-            (Experiment { geometry, bare, write, area }, Findings::default());
-        for lose_caches in [false, true] {
-            findings.operations = 0;
-            while let Some(outcomes) = experiment.trials(findings.operations, lose_caches)? {
-                findings.operations += 1;
-                findings.trials += outcomes.len();
-                findings.corrupted += outcomes.iter().flatten().count();
-                findings.first = findings.first.or(outcomes.into_iter().flatten().next());
-                progress.update(|state| {
-                    state.set_len(state.len().unwrap_or(0).max(2 * findings.operations));
-                    state.set_pos(state.pos() + 1);
-                });
-            }
+        format_size(LONGEST_AREA),
+        format_size(GIB)
+    );
+    let (experiment, mut findings) =
+        (Experiment { geometry, bare, write, area }, Findings::default());
+    for lose_caches in [false, true] {
+        findings.operations = 0;
+        while let Some(outcomes) = experiment.trials(findings.operations, lose_caches)? {
+            findings.operations += 1;
+            findings.trials += outcomes.len();
+            findings.corrupted += outcomes.iter().flatten().count();
+            findings.first = findings.first.or(outcomes.into_iter().flatten().next());
+            progress.update(|state| {
+                state.set_len(state.len().unwrap_or(0).max(2 * findings.operations));
+                state.set_pos(state.pos() + 1);
+            });
         }
-        progress.finish_and_clear();
-        self.power_cuts = Some(findings);
-        Ok(())
     }
+    progress.finish_and_clear();
+    Ok(findings)
+}
 
-    pub(super) fn power_cut_section(&self) -> Option<Section> {
-        let Findings { operations, trials, corrupted, first } = self.power_cuts.as_ref()?;
-        let plain = |label, text: String| line(Tone::Plain, label, text);
-        let mut lines = vec![
-            plain(
-                "data",
-                "D0 holds \"aaaa\", D1 \"bbbb\" and so on, and the write brings \"ZZZZ\"".into(),
-            ),
-            plain(
-                "cuts",
-                format!("before each of the {operations} writes and flushes that the members get"),
-            ),
-            plain(
-                "then",
-                "unflushed writes are kept or lost, and each member in turn fails".into(),
-            ),
-        ];
-        let Some(Corruption { after_operations, lost, address, bytes, was, is }) = first else {
-            lines.push(line(
-                Tone::Read,
-                "result",
-                format!("no other data changed in {trials} trials"),
-            ));
-            return Some(Section { title: "Power cut: no write hole".into(), lines });
-        };
-        let outcome = is
-            .as_ref()
-            .map_or("cannot be read".into(), |is| format!("reads \"{is}\", with no error"));
-        let after = count(*after_operations as usize, "operation");
-        let (bytes, unit) = (exact(*bytes), address / self.geometry.stripe_unit());
-        lines.extend([
-            line(
-                Tone::Write,
-                "result",
-                format!("other data changed in {corrupted} of {trials} trials"),
-            ),
-            plain("first", format!("power cut after {after}, then slot {lost} failed")),
-            plain("damage", format!("{bytes} of D{unit} held \"{was}\" and now {outcome}")),
-        ]);
-        Some(Section { title: "Power cut: the write hole".into(), lines })
-    }
+pub fn section(scenario: &Scenario, findings: &Findings) -> Section {
+    let Findings { operations, trials, corrupted, first } = findings;
+    let plain = |label, text: String| line(Tone::Plain, label, text);
+    let mut lines = vec![
+        plain(
+            "data",
+            "D0 holds \"aaaa\", D1 \"bbbb\" and so on, and the write brings \"ZZZZ\"".into(),
+        ),
+        plain(
+            "cuts",
+            format!("before each of the {operations} writes and flushes that the members get"),
+        ),
+        plain("then", "unflushed writes are kept or lost, and each member in turn fails".into()),
+    ];
+    let Some(Corruption { after_operations, lost, address, bytes, was, is }) = first else {
+        lines.push(line(Tone::Read, "result", format!("no other data changed in {trials} trials")));
+        return Section { title: "Power cut: no write hole".into(), lines };
+    };
+    let outcome =
+        is.as_ref().map_or("cannot be read".into(), |is| format!("reads \"{is}\", with no error"));
+    let after = count(*after_operations as usize, "operation");
+    let (bytes, unit) = (exact(*bytes), address / scenario.geometry.stripe_unit());
+    lines.extend([
+        line(
+            Tone::Write,
+            "result",
+            format!("other data changed in {corrupted} of {trials} trials"),
+        ),
+        plain("first", format!("power cut after {after}, then slot {lost} failed")),
+        plain("damage", format!("{bytes} of D{unit} held \"{was}\" and now {outcome}")),
+    ]);
+    Section { title: "Power cut: the write hole".into(), lines }
 }

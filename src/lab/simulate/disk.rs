@@ -63,6 +63,7 @@ impl ModelledDisk {
             path: name,
             size: disk.size(),
             rotational: disk.is_rotational(),
+            buffered: false,
             backend: format!("a model of {}", disk.name),
         };
         let drive = Drive::new(disk, phase).into();
@@ -126,6 +127,11 @@ impl Member for ModelledDisk {
             self.contents.borrow().as_ref().map(|contents| contents.write(offset, parts)),
             || (),
         )
+    }
+
+    /// The disk models have no such command.
+    fn write_durably(&self, _: u64, _: &[Bytes]) -> Option<Op<()>> {
+        None
     }
 
     fn flush(&self) -> Op<()> {

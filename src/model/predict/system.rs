@@ -5,20 +5,17 @@
 
 use super::destage::{Background, Backlog};
 use super::device::Zone;
-use super::engine::{Engine, REGION};
 use super::fit::FIT;
-use super::log::{BLOCK, CHUNK, GroupCommit, Replicas, following};
+use super::log::{BLOCK, CHUNK, GroupCommit, REGION, Replicas, following};
 use super::network::{Conditions, Costs, Flow, Network, ROUNDS, STEP};
+use super::prediction::{Limit, Prediction, prediction};
+use super::settings::EngineSettings;
 use super::stage::Stage;
-use super::{Limit, Prediction, prediction};
+use crate::base::tuning::{REGIONS_PER_MAP_PAGE, STREAM_LEAD};
 use crate::model::demand::{Demand, Pace};
 use crate::model::disk::Direction::Write;
 use crate::model::disk::Disk;
 use crate::model::papers::mva::bounded_throughput;
-
-const REGIONS_PER_MAP_PAGE: f64 = 7680.0;
-/// The regions that are marked ahead of a stream.
-const STREAM_LEAD: f64 = 64.0;
 
 /// The share of the regions that have no intent mark, when each gets `writes` in the life of one.
 ///
@@ -26,7 +23,7 @@ const STREAM_LEAD: f64 = 64.0;
 /// chance of that is in proportion to the share that is sought: u = exp(-writes - lead * u).
 fn unmarked(writes: f64) -> f64 {
     let writes = FIT.mark_life * writes;
-    let (untouched, lead) = ((-writes).exp(), FIT.mark_lead * STREAM_LEAD * writes * writes);
+    let (untouched, lead) = ((-writes).exp(), FIT.mark_lead * STREAM_LEAD as f64 * writes * writes);
     // The root is a value of Lambert's W, which this approximates to within 2%.
     let log = (lead * untouched).ln_1p();
     untouched * (-log * (1.0 - log.ln_1p() / (2.0 + log))).exp()
@@ -34,7 +31,7 @@ fn unmarked(writes: f64) -> f64 {
 
 /// All that is known before the queues are solved.
 pub(super) struct System<'a> {
-    pub engine: &'a Engine,
+    pub settings: &'a EngineSettings,
     pub demand: &'a Demand,
     pub backlog: Backlog,
     pub network: Network,
@@ -75,13 +72,13 @@ impl System<'_> {
             conditions.approach(pace, &costs, &front);
 
             let rate = outcome.as_ref().map_or(front.rate, |(flow, ..): &(Flow, _, _)| flow.rate);
-            let back = self.backlog.work(self.engine, device, rate, pressure);
+            let back = self.backlog.work(self.settings, device, rate, pressure);
             let (flow, filling) = self.with_background(pace, &costs, &front, &back);
             pressure += STEP * (filling - pressure);
 
             // Stalls behind a batch gather everyone into one group, as slow writes do.
             let wait = costs.wait(&front);
-            let frame_time = if self.engine.journal {
+            let frame_time = if self.settings.journal {
                 journal
             } else {
                 network.time_of(&frame, &conditions, wait)
@@ -114,7 +111,7 @@ impl System<'_> {
 
     fn frame(&self, log: &GroupCommit, think_time: f64) -> Stage {
         let (device, replicas) = (&self.network.device, self.backlog.logs);
-        let weight = if self.engine.journal { 0.0 } else { log.writes() };
+        let weight = if self.settings.journal { 0.0 } else { log.writes() };
         let mut frame = replicas.append(device, weight, self.frame_bytes(log));
         frame.waited = self.records_waited * log.rounds;
         let others: f64 = self.network.stages.iter().map(|stage| stage.weight * stage.width).sum();
@@ -127,7 +124,7 @@ impl System<'_> {
     }
 
     fn journal_time(&self, log: &GroupCommit) -> f64 {
-        let journal = self.engine.journal.then(|| Disk::built_in("sata-ssd")).flatten();
+        let journal = self.settings.journal.then(|| Disk::built_in("sata-ssd")).flatten();
         journal.map_or(0.0, |disk| disk.service_time(Write, self.frame_bytes(log)))
     }
 
@@ -135,7 +132,7 @@ impl System<'_> {
     fn mark(&self, map: &GroupCommit) -> Stage {
         let Replicas { members, copies } = self.backlog.table;
         let distinct = |places: f64| places * (1.0 - (1.0 - 1.0 / places).powf(map.group));
-        let pages = (self.backlog.span / REGION / REGIONS_PER_MAP_PAGE).ceil();
+        let pages = (self.backlog.span / REGION / REGIONS_PER_MAP_PAGE as f64).ceil();
         let width = (copies * distinct((pages * BLOCK / CHUNK).ceil())).min(members);
         let device = &self.network.device;
         let mut stage = Stage::even(device, Write, Zone::Table, map.writes(), width, BLOCK);

@@ -14,7 +14,7 @@ use tokio::runtime::Handle;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::sleep;
 
-use super::history::{History, Mark};
+use super::history::{History, Mark, Witness};
 use super::liveness::{HostWatch, within};
 use super::{Offer, handshake};
 use crate::base::BLOCK;
@@ -220,15 +220,19 @@ impl Driver {
         };
         let (mut stream, offer) = within(self.connect_time, attempts).await.ok_or(why)??;
         let grown = Offer { size: offer.size.max(self.offer.size), ..self.offer.clone() };
-        if offer != grown || !self.recognise(&mut stream).await? {
-            return Err(io::Error::other("it came back with a different export"));
+        let mut same = offer == grown;
+        for witness in self.history.witnesses() {
+            same = same && Self::recognise(&mut stream, witness).await?;
         }
-        Ok(stream)
+        if same {
+            Ok(stream)
+        } else {
+            Err(io::Error::other("it came back with a different export"))
+        }
     }
 
-    /// Whether the export still holds the block that it was last known to.
-    async fn recognise(&self, stream: &mut Stream) -> io::Result<bool> {
-        let Some(witness) = self.history.witness else { return Ok(true) };
+    /// Whether the export still holds a block that it was last known to.
+    async fn recognise(stream: &mut Stream, witness: Witness) -> io::Result<bool> {
         let (offset, length) = (witness.offset, BLOCK as u32);
         stream
             .send(

@@ -33,7 +33,9 @@ pub struct History {
     changes_answered: u64,
     writes_answered: u64,
     writes_flushed: u64,
-    pub witness: Option<Witness>,
+    newest: Option<Witness>,
+    /// The first block holds a format's header, which whoever else uses the disk is sure to change.
+    header: Option<Witness>,
 }
 
 /// How things stood when a request was sent.
@@ -48,11 +50,14 @@ impl History {
         if matches!(request.command, command::WRITE | command::TRIM) {
             self.changes_sent += 1;
             let end = request.offset.saturating_add(request.length.into());
-            self.witness
-                .take_if(|old| old.offset < end && request.offset < old.offset + BLOCK as u64);
+            let is_hit =
+                |old: &mut Witness| old.offset < end && request.offset < old.offset + BLOCK as u64;
+            self.newest.take_if(is_hit);
+            self.header.take_if(is_hit);
             // The newest write also tells a disk from an older copy of it.
             let new = payload.first().and_then(|part| Witness::of(request.offset, part));
-            self.witness = new.or(self.witness);
+            self.newest = new.or(self.newest);
+            self.header = new.filter(|it| it.offset == 0).or(self.header);
         }
         Mark { writes_answered: self.writes_answered, changes_answered: self.changes_answered }
     }
@@ -64,7 +69,8 @@ impl History {
                 self.changes_answered += 1;
                 self.writes_answered += u64::from(request.command == command::WRITE);
                 if data.is_none() {
-                    self.witness = None;
+                    self.newest = None;
+                    self.header.take_if(|_| request.offset == 0);
                 }
             }
             (command::FLUSH, Some(_)) => {
@@ -72,12 +78,16 @@ impl History {
             }
             // Only a read that no change can have overtaken shows what the disk holds now.
             (command::READ, Some(data))
-                if self.witness.is_none() && self.changes_sent == mark.changes_answered =>
+                if self.newest.is_none() && self.changes_sent == mark.changes_answered =>
             {
-                self.witness = Witness::of(request.offset, data);
+                self.newest = Witness::of(request.offset, data);
             }
             _ => {}
         }
+    }
+
+    pub fn witnesses(&self) -> impl Iterator<Item = Witness> {
+        self.newest.into_iter().chain(self.header)
     }
 
     /// Whether every change has been answered, and every write flushed.

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use stripewise::array::{MemberState, ScrubOptions, State};
+use stripewise::base::position::Address;
 use stripewise::base::{BLOCK, BLOCK64, SECTOR};
 use stripewise::cache::Service;
 use stripewise::format::superblock::{SLOT_OFFSETS, SLOT_ROOM, Superblock};
@@ -107,10 +108,10 @@ impl Trial {
         let slots = disks.iter().flat_map(|disk| SLOT_OFFSETS.map(|at| disk.peek(at, SLOT_ROOM)));
         let records = slots.filter_map(|slot| Superblock::decode(&slot).ok()).map(|it| it.array);
         let record = records.max_by_key(|record| record.generation).unwrap();
-        let in_sync = record.seats.iter().filter(|seat| seat.standing == Standing::InSync);
-        let in_sync = in_sync.filter_map(|seat| match seat.role {
+        let in_sync = record.roster.iter().filter(|device| device.standing == Standing::InSync);
+        let in_sync = in_sync.filter_map(|device| match device.role {
             Role::Member(slot) => {
-                Some((slot, disks.iter().find(|it| it.info().path == seat.path)?.clone()))
+                Some((slot, disks.iter().find(|it| it.info().path == device.path)?.clone()))
             }
             _ => None,
         });
@@ -122,15 +123,15 @@ impl Trial {
     async fn check_redundancy(&self, service: &Rc<Service>, whole: &[u8]) {
         let used = self.base..self.base + whole.len() as u64;
         let written = service.request(PATIENT, async |volume| {
-            Ok(volume.array().written_blocks(used.clone()).await?.0)
+            Ok(volume.array().written_blocks(Address::range(used.clone())).await?.0)
         });
         let written = written.await.unwrap();
-        let is_written = |at: u64| Spans::from(at..at + BLOCK64).without(&written).is_empty();
+        let is_written = |at: u64| Spans::from(Address(at).block()).without(&written).is_empty();
         let (record, mut disks) = self.roster(service);
         let rotten = self.rotten.borrow().clone().map(|(disk, _)| disk);
         disks.retain(|(_, disk)| rotten.as_ref().is_none_or(|it| !Rc::ptr_eq(it, disk)));
         for Extent { shape, range } in record.extents() {
-            let range = range.start.max(used.start)..range.end.min(used.end);
+            let range = range.start.0.max(used.start)..range.end.0.min(used.end);
             for stripe in shape.geometry.stripes_in(std::slice::from_ref(&range)) {
                 for at in (0..stripe.length).step_by(BLOCK) {
                     let stored = stripe.addresses.iter().map(|address| {

@@ -6,7 +6,7 @@ use std::rc::Rc;
 use futures_util::future::join_all;
 use stripewise::array::IoError;
 use stripewise::base::{BLOCK64, KIB, MIB, SECTOR};
-use stripewise::cache::{Service, ZeroOptions};
+use stripewise::cache::{Service, Volume, ZeroOptions};
 
 use super::history::Crash;
 use super::trial::{Boot, Trial, eventually};
@@ -21,6 +21,19 @@ enum Request {
     Write,
     DurableWrite,
     Zero,
+}
+
+/// A zeroing that had to stop the array to free space may land after writes that overlap it and
+/// were sent later. That holds whether it ends or a crash cuts it short.
+struct LateZero<'a>(&'a Trial, Rc<Volume>, Range<usize>, bool);
+
+impl Drop for LateZero<'_> {
+    fn drop(&mut self) {
+        let Self(trial, volume, sectors, direct) = self;
+        if volume.array().alive().is_err() {
+            trial.history.borrow_mut().zero(sectors.clone(), *direct);
+        }
+    }
 }
 
 impl Trial {
@@ -129,12 +142,10 @@ impl Trial {
                 let request = self.history.borrow_mut().zero(sectors.clone(), direct);
                 let options = ZeroOptions { may_trim: length > MIB || self.below(4) > 0, fua };
                 let zeroing = service.zero(this.patience, offset, length, options);
-                let volume = service.volume();
-                let done = self.outcome(this, &sectors, zeroing).await;
-                if !Rc::ptr_eq(&volume, &service.volume()) {
-                    // It had to free space first, and writes that overlap it may have passed it.
-                    self.history.borrow_mut().zero(sectors.clone(), direct);
-                }
+                let done = {
+                    let _late = LateZero(self, service.volume(), sectors.clone(), direct);
+                    self.outcome(this, &sectors, zeroing).await
+                };
                 acknowledge(request, done);
             }
         }

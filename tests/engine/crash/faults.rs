@@ -66,9 +66,8 @@ impl Trial {
 
     /// Sometimes has every disk answer with errors for a moment, once the start has found them.
     pub async fn glitch_during_start(&self, this: &Boot) -> bool {
-        // A disk with bad blocks may be expelled for it, and rot on another is then one too many.
-        let ailing = self.rig.disks.borrow().iter().any(|it| !it.faults().unwritable.is_empty());
-        if self.below(8) > 0 || (ailing && self.rotten.borrow().is_some()) {
+        // A disk may be expelled for it, and rot on another would then be one fault too many.
+        if self.below(8) > 0 || self.rotten.borrow().is_some() {
             return false;
         }
         let flushes = self.rig.traffic().flushes;
@@ -210,6 +209,7 @@ impl Trial {
             sleep_ms(self.pick(&[20, 300, longest, longest])).await;
             hit.iter().for_each(|&index| self.rig.disk(index).faults().weak.clear());
             sleep_ms(if slow { 2000 } else { 100 }).await;
+            hit.iter().for_each(|&it| self.rig.disk(it).faults().time_to_fail = Duration::ZERO);
         };
         let mut others = self.serving(&service.array().status());
         let with_outage = self.below(2) == 0;
@@ -341,7 +341,8 @@ impl Trial {
     }
 
     /// Gives the second of two journals rot.
-    pub fn spoil_journal(&self) {
+    pub fn spoil_journal(&self, this: &Boot) {
+        this.journal_has_rot.set(true);
         self.count("rot in a journal");
         let journal = self.rig.disk(self.rig.geometry.members() + 1);
         for block in self.some_blocks(&journal, HEAD..u64::MAX, 100) {

@@ -46,7 +46,7 @@ impl Trial {
         let active = status.members.iter().filter(|it| it.state == MemberState::Active);
         let index = self.index_of(&self.pick(&active.collect::<Vec<_>>()).path);
         let (disk, room) = (self.rig.disk(index), self.rig.disks.borrow().len() < 14);
-        let calm = self.is_calm(&status);
+        let calm = self.is_calm(&status) && !this.journal_has_rot.get();
         let first_journal_serves = self.journals > 0 && serves(&array, &format!("disk{members}"));
         let reshaping = || self.roster(service).0.reshape.is_some();
         match self.below(27) {
@@ -56,7 +56,7 @@ impl Trial {
             }
             2 if self.journals == 2 && first_journal_serves => match self.below(2) {
                 0 => self.break_disk(members + 1, this),
-                _ => self.spoil_journal(),
+                _ => self.spoil_journal(this),
             },
             2 if self.journals == 1 => self.break_journal(this),
             3 if room => {

@@ -64,6 +64,7 @@ pub struct Boot {
     pub read_troubles: Cell<u32>,
     /// A device has broken for good.
     pub dropout: Cell<bool>,
+    pub journal_has_rot: Cell<bool>,
     /// A device may have dropped what was not flushed.
     pub cache_lost: Cell<bool>,
 }

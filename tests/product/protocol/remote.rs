@@ -147,7 +147,7 @@ fn a_member_that_may_have_lost_or_delayed_a_change_stays_lost() {
 #[test]
 fn a_server_that_returns_with_another_disk_is_not_trusted() {
     run(async {
-        for case in ["blank", "older copy", "another array", "smaller"] {
+        for case in ["blank", "older copy", "used meanwhile", "another array", "smaller"] {
             let rig = Rig::new();
             let member = member(&rig).await;
             member.write(0, block(1)).await.unwrap();
@@ -157,6 +157,10 @@ fn a_server_that_returns_with_another_disk_is_not_trusted() {
             match case {
                 "blank" => rig.ram.blocks.borrow_mut().clear(),
                 "older copy" => *rig.ram.blocks.borrow_mut() = older,
+                "used meanwhile" => {
+                    let other = self::member(&rig).await;
+                    other.write(0, block(3)).await.unwrap();
+                }
                 "another array" => {
                     rig.export.borrow_mut().description = format!("array {}", uuid::Uuid::max())
                 }

@@ -1,0 +1,148 @@
+//! Settling: making finished batches and direct writes durable in place, so that the logs need
+//! no longer describe them.
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use super::Logs;
+use super::unsettled::Work;
+use crate::array::checksums::regions_of;
+use crate::array::error::IoError;
+use crate::array::members::Progress;
+use crate::base::position::Address;
+use crate::base::task::detach;
+use crate::base::tuning::{DIRTY_PAGES, SETTLE_INTERVAL};
+use crate::format::Standing;
+use crate::raid::Spans;
+
+/// An intent mark outlives its last write by this, in case the stream goes on.
+const INTENT_LINGER: Duration = Duration::from_secs(2);
+
+impl Logs {
+    /// Settles whatever must not lie under new work on these bands.
+    pub async fn settle_under(
+        self: &Rc<Self>,
+        work: Work,
+        bands: &Spans<Address>,
+    ) -> Result<(), IoError> {
+        if self.unsettled.conflicts(work, bands) || self.checksums.dirty_pages() >= 2 * DIRTY_PAGES
+        {
+            self.settle().await?;
+        }
+        Ok(())
+    }
+
+    /// Settles everything that has begun. Concurrent callers share the work.
+    pub fn settle(self: &Rc<Self>) -> impl Future<Output = Result<(), IoError>> + use<> {
+        let (logs, needed) = (self.clone(), self.settles.get().0 + 1);
+        detach(async move {
+            let _turn = logs.settling.lock().await;
+            let (started, finished) = logs.settles.get();
+            if finished < needed {
+                logs.settles.set((started + 1, finished));
+                logs.settle_now().await?;
+                logs.settles.set((started + 1, started + 1));
+            }
+            logs.members.alive()
+        })
+    }
+
+    /// Settles, and leaves intent marks only where direct writes have begun since.
+    pub async fn settle_fully(self: &Rc<Self>) -> Result<(), IoError> {
+        self.clear_marks.set(true);
+        self.settle().await
+    }
+
+    /// Does something that a settle under way must not see happen.
+    pub async fn between_settles<T>(&self, work: impl FnOnce() -> T) -> T {
+        let _turn = self.settling.lock().await;
+        work()
+    }
+
+    async fn settle_now(&self) -> Result<(), IoError> {
+        let (unsettled, checksums) = (&self.unsettled, &self.checksums);
+        let linger = if self.clear_marks.take() { Duration::ZERO } else { INTENT_LINGER };
+        let (stripe_end, data_end) = (self.stripe.seal(), self.data.seal());
+        let data_tail = self.data.next_tail();
+        unsettled.start_retiring().await;
+        // A frame is freed because a later one replaces its blocks, so that one must be durable.
+        let is_written = self.data.until_written_to(data_end).await;
+
+        // The pages are taken before the flush, so they describe nothing that it does not cover.
+        let snapshot = checksums.snapshot();
+        self.flush_devices().await?;
+        checksums.store(&snapshot).await?;
+        if self.review_away_marks() {
+            // Until the marks are durable the logs still name the same places, and recovery marks
+            // them. They cover a member that was there for the work, but failed to flush it.
+            let written = unsettled.retiring();
+            checksums
+                .map()
+                .mark_away(written.iter().flat_map(regions_of).chain(snapshot.regions()));
+            if unsettled.any(Work::Direct) {
+                // Where a region is marked, only a direct write's record shows recovery that the
+                // member was still there for that write.
+                self.data.until_written_to(self.data.seal()).await;
+                self.flush_devices().await?;
+            }
+        }
+        checksums.map().clear_intents(linger, |range| unsettled.is_recent(Work::Direct, &range));
+        checksums.store_map().await?;
+
+        let data = (is_written && !self.is_lost()).then_some((data_tail, data_end));
+        self.members.note(Progress::Settled { stripe: stripe_end, data });
+        self.members.commit().await?;
+        self.stripe.release(stripe_end);
+        data.into_iter().for_each(|(tail, _)| self.data.release(tail));
+        unsettled.finish_retiring();
+        Ok(())
+    }
+
+    /// Says whether any member has yet to get what it missed. If none has, the marks are cleared.
+    pub fn review_away_marks(&self) -> bool {
+        let mut members =
+            self.members.record().roster.clone().into_iter().filter(|it| it.is_member());
+        let behind = members.any(|it| it.is_away() || it.standing == Standing::CatchingUp);
+        if !behind {
+            self.checksums.map().clear_away();
+        }
+        behind
+    }
+
+    /// The blocks of the data log that a settle would free.
+    pub(super) fn freeable(&self) -> u64 {
+        if self.is_lost() { 0 } else { self.data.next_tail() - self.data.tail() }
+    }
+
+    /// Whether a settle would free space that is running out.
+    fn settle_is_urgent(&self) -> bool {
+        let (data, stripe, freeable) = (&self.data, &self.stripe, self.freeable());
+        // The less room is left, the less is worth a settle.
+        let room = data.capacity() - (data.head() - data.tail());
+        freeable >= data.capacity() / 4
+            || (freeable > 0 && (freeable >= room || room <= data.capacity() / 8))
+            || stripe.head() - stripe.tail() >= stripe.capacity() / 2
+            || self.checksums.dirty_pages() >= DIRTY_PAGES
+    }
+
+    fn has_unsettled_work(&self) -> bool {
+        self.unsettled.any(Work::Batch)
+            || self.unsettled.any(Work::Direct)
+            || self.freeable() > 0
+            || self.checksums.dirty_pages() > 0
+            || !self.checksums.map().is_at_rest()
+            || self.members.has_unsaved_progress()
+    }
+
+    /// Settles in the background, and sleeps for good while there is nothing to settle.
+    pub async fn keep_settling(self: Rc<Self>) -> Result<(), IoError> {
+        loop {
+            self.when(|| self.has_unsettled_work()).await?;
+            let _ =
+                tokio::time::timeout(SETTLE_INTERVAL, self.when(|| self.settle_is_urgent())).await;
+            if self.has_unsettled_work() {
+                self.settle().await?;
+            }
+        }
+    }
+}

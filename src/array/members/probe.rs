@@ -1,0 +1,176 @@
+//! Finding out what a device holds, and wiping it.
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+
+use crate::array::error::{Error, refuse};
+use crate::base::BLOCK;
+use crate::base::task::within;
+use crate::base::units::format_size;
+use crate::format::superblock::{DecodeError, SLOT_OFFSETS, Superblock};
+use crate::format::{Areas, HEAD};
+use crate::member::{Member, signature};
+
+/// How long to wait for a device that is not in service, and so has no other timeout.
+pub const PATIENCE: Duration = Duration::from_secs(15);
+/// How long a start waits for a device that it cannot do without. A disk can spend minutes on a bad
+/// sector.
+pub const LONG_PATIENCE: Duration = Duration::from_secs(120);
+/// Reads of a slot before it counts as unreadable, and the pause between them.
+const ATTEMPTS: (usize, Duration) = (4, Duration::from_millis(100));
+
+/// A device that carries a superblock.
+#[derive(Clone)]
+pub struct Found {
+    pub member: Rc<dyn Member>,
+    pub superblock: Superblock,
+    /// The slot that does not hold its newest superblock.
+    pub next_slot: usize,
+}
+
+impl Found {
+    pub fn path(&self) -> &str {
+        &self.member.info().path
+    }
+}
+
+/// Devices with a superblock, and the paths of the others with what is wrong with each.
+pub type Probed = (Vec<Found>, Vec<(String, DecodeError)>);
+
+pub async fn probe_all(members: &[Rc<dyn Member>], patience: Duration) -> Probed {
+    let mut probed = Probed::default();
+    let probes = members.iter().map(|member| probe_within(member, patience));
+    for (member, found) in members.iter().zip(join_all(probes).await) {
+        match found {
+            Ok(device) => probed.0.push(device),
+            Err(error) => probed.1.push((member.info().path.clone(), error)),
+        }
+    }
+    probed
+}
+
+async fn read_slot(
+    member: &dyn Member,
+    offset: u64,
+    patience: Duration,
+) -> Result<Superblock, DecodeError> {
+    let room = member.info().size.min(HEAD).saturating_sub(offset) as usize / BLOCK * BLOCK;
+    let read = async |start: usize, end: usize| {
+        let mut attempts = 0;
+        loop {
+            attempts += 1;
+            let read = member.read(offset + start as u64, end - start);
+            match within(patience, read).await.ok_or(DecodeError::Silent)? {
+                Ok(data) => return Ok(data),
+                // The other slot may be older, so this one is not given up lightly.
+                Err(_) if attempts < ATTEMPTS.0 && member.verify().is_ok() => {
+                    tokio::time::sleep(ATTEMPTS.1).await
+                }
+                Err(error) => {
+                    return Err(DecodeError::Damaged(format!("it cannot be read: {error}")));
+                }
+            }
+        }
+    };
+    if room == 0 {
+        return Err(DecodeError::Absent);
+    }
+    // No more is read than it takes, so that a bad sector past the superblock costs nothing.
+    let mut slot = read(0, BLOCK).await?.to_vec();
+    let length = Superblock::claimed_length(&slot).unwrap_or(0).min(room);
+    if length > BLOCK {
+        slot.extend(read(BLOCK, length).await?);
+    } else if offset == 0 && room > BLOCK {
+        let second = within(patience, member.read(BLOCK as u64, BLOCK)).await;
+        slot.extend(second.and_then(Result::ok).unwrap_or_default());
+    }
+    match offset == 0 && signature::starts_as_md(&slot) {
+        true => Err(DecodeError::TakenByMd),
+        false => Superblock::decode(&slot),
+    }
+}
+
+pub async fn probe(member: &Rc<dyn Member>) -> Result<Found, DecodeError> {
+    probe_within(member, PATIENCE).await
+}
+
+async fn probe_within(member: &Rc<dyn Member>, patience: Duration) -> Result<Found, DecodeError> {
+    let slots = join_all(SLOT_OFFSETS.map(|offset| read_slot(&**member, offset, patience))).await;
+    let errors = || slots.iter().filter_map(|slot| slot.as_ref().err());
+    // In both cases the other slot may be valid, and describe data that has since changed.
+    let overrules =
+        |error: &&_| matches!(error, DecodeError::Newer { .. } | DecodeError::TakenByMd);
+    if let Some(error) = errors().find(overrules) {
+        return Err(error.clone());
+    }
+    let valid =
+        slots.iter().enumerate().filter_map(|(index, slot)| Some((index, slot.as_ref().ok()?)));
+    match valid.max_by_key(|(_, superblock)| superblock.array.generation) {
+        Some((index, newest)) => {
+            Ok(Found { member: member.clone(), superblock: newest.clone(), next_slot: 1 - index })
+        }
+        None => Err(errors()
+            .find(|error| **error != DecodeError::Absent)
+            .cloned()
+            .unwrap_or(DecodeError::Absent)),
+    }
+}
+
+async fn patiently<T>(work: impl Future<Output = std::io::Result<T>>) -> std::io::Result<T> {
+    within(4 * PATIENCE, work).await.unwrap_or_else(|| Err(std::io::ErrorKind::TimedOut.into()))
+}
+
+/// Names what a device holds that overwriting it would destroy.
+async fn occupant(member: &Rc<dyn Member>) -> Option<String> {
+    match probe(member).await {
+        Ok(device) => {
+            Some(format!("a member of the stripewise array {:?}", device.superblock.array.name))
+        }
+        Err(DecodeError::Newer { .. }) => Some("a member of a newer stripewise's array".into()),
+        Err(DecodeError::Silent) => Some("something that does not answer".into()),
+        Err(DecodeError::Damaged(why)) => Some(format!("what may be a stripewise member ({why})")),
+        Err(DecodeError::Absent | DecodeError::TakenByMd) => {
+            match patiently(signature::find(&**member)).await {
+                Ok(found) => found,
+                Err(error) => Some(format!("something that cannot be read ({error})")),
+            }
+        }
+    }
+}
+
+pub async fn check_vacant(device: &Rc<dyn Member>, force: bool) -> Result<(), Error> {
+    match occupant(device).await {
+        Some(what) if !force => {
+            refuse(format!("{} holds {what}", device.info().path), "pass --force to overwrite it")
+        }
+        _ => Ok(()),
+    }
+}
+
+pub fn check_journal(journal: &dyn Member) -> Result<(), Error> {
+    let info = journal.info();
+    match Areas::journal_blocks(info.size) {
+        Some(_) => Ok(()),
+        None => refuse(
+            format!("{} is too small for a journal, at {}", info.path, format_size(info.size)),
+            format!("use a device of at least {}", format_size(Areas::SMALLEST_JOURNAL)),
+        ),
+    }
+}
+
+/// Removes whatever would make a device pass for something else.
+pub async fn wipe(member: &dyn Member) -> Result<(), Error> {
+    let wiped = async {
+        signature::erase(member).await?;
+        member.write(0, vec![crate::base::buffer::zeros(HEAD as usize)]).await?;
+        member.flush().await
+    };
+    patiently(wiped).await.or_else(|error| {
+        refuse(
+            format!("cannot write to {}: {error}", member.info().path),
+            "check the device, and that it has space",
+        )
+    })
+}

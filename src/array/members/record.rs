@@ -1,0 +1,263 @@
+//! Changing the record, and writing it to the devices.
+
+use std::io;
+use std::rc::Rc;
+use std::time::{Duration, SystemTime};
+
+use futures_util::future::{join, join_all};
+use uuid::Uuid;
+
+use super::assemble::{has_diverged, space_needed};
+use super::change::{Change, Progress};
+use super::disk::Disk;
+use super::dropouts::Departure;
+use super::farewell::Farewell;
+use super::probe::Found;
+use super::revival::is_full;
+use super::state::Members;
+use super::unflushed::Kept;
+use crate::array::error::{Error, IoError};
+use crate::array::event::EventKind;
+use crate::base::task::{detach, within};
+use crate::format::superblock::SLOT_OFFSETS;
+use crate::format::{Device, Role, Standing};
+use crate::member::Member;
+
+/// How long a slot that refused a write is left alone. Each try that fails holds up writes for 5 s.
+const BAD_SLOT_REST: Duration = Duration::from_secs(60);
+
+impl Members {
+    pub fn note(&self, progress: Progress) {
+        progress.apply(&mut self.record.borrow_mut());
+        self.unsaved.set(true);
+        self.changed.notify();
+    }
+
+    /// Whether progress has been noted since the superblocks were last written.
+    pub fn has_unsaved_progress(&self) -> bool {
+        self.unsaved.get()
+    }
+
+    /// Makes a change, and starts to record it.
+    pub fn change(self: &Rc<Self>, change: Change) {
+        if let Change::PutInService { superseded, .. } = &change {
+            superseded.iter().for_each(|&id| self.bid_farewell(id));
+        }
+        let done = change.apply(&mut self.record.borrow_mut(), &|id| self.size_of(id));
+        for disk in done.new_targets.into_iter().filter_map(|id| self.disk(id)) {
+            self.tenures.add(1);
+            disk.tenure.set(self.tenures.get());
+        }
+        // The second round records that the first reached everybody, which is how assembly tells
+        // a member that ran apart from one that merely saw an unfinished write.
+        self.rounds_owed.set(2);
+        self.reroute();
+        for (path, slot) in done.called_up {
+            let detail = format!("the spare takes over slot {slot}");
+            self.announce(EventKind::RebuildStarted, Some(&path), detail);
+        }
+        drop(self.commit());
+    }
+
+    fn attach(&self, disk: Rc<Disk>) {
+        assert!(self.disk(disk.id).is_none(), "{} is in service already", disk.path());
+        self.dropouts.borrow_mut().forget(Some(disk.id), disk.path());
+        self.disks.borrow_mut().push(disk);
+    }
+
+    /// Takes in a device that has just been wiped, under a new id.
+    pub fn enrol(self: &Rc<Self>, member: Rc<dyn Member>, role: Role, standing: Standing) -> Uuid {
+        let disk = Disk::blank(member);
+        self.attach(disk.clone());
+        self.change(Change::Enrol(Device::new(disk.id, role, standing, disk.path())));
+        disk.id
+    }
+
+    /// Whether a device is away, and could take up its role again.
+    pub fn is_kept_for(&self, Found { member, superblock, .. }: &Found) -> bool {
+        let record = self.record();
+        superblock.array.uuid == record.uuid
+            && record.device(superblock.device).is_some_and(Device::is_away)
+            && member.info().size >= space_needed(&record, superblock)
+            && !has_diverged(&record, superblock)
+    }
+
+    /// Takes devices of this array back: each into its own role if that is kept, else as a spare.
+    pub fn readmit(self: &Rc<Self>, returning: &[Found]) {
+        for found in returning {
+            self.attach(Disk::found(found));
+        }
+        let found = returning.iter().map(|it| (it.superblock.clone(), it.path().to_string()));
+        self.change(Change::Readmit(found.collect()));
+    }
+
+    /// Takes out of service a device that the array can do without.
+    pub(super) fn expel(self: &Rc<Self>, disk: &Rc<Disk>, why: &str, departure: Departure) {
+        if disk.dropped.get() {
+            return;
+        }
+        assert!(self.can_spare(disk.id), "the array cannot do without {}", disk.path());
+        if departure == Departure::OnPurpose {
+            self.bid_farewell(disk.id);
+        }
+        self.dropouts.borrow_mut().add(disk, departure);
+        // Watchers hear of the failure before they hear of a spare that takes over.
+        self.record.borrow_mut().send_away(disk.id);
+        self.reroute();
+        self.announce(EventKind::MemberFailed, Some(disk.path()), why.into());
+        self.change(Change::None);
+    }
+
+    /// Does what the operator's `fail` asks, for a device that the array can do without.
+    pub fn fail(self: &Rc<Self>, id: Uuid) {
+        if let Some(disk) = self.disk(id) {
+            self.expel(&disk, "the operator failed it", Departure::OnPurpose);
+        }
+        self.dropouts.borrow_mut().confirm(id);
+    }
+
+    /// Forgets that a device of this name failed.
+    pub fn forget(&self, id: Option<Uuid>, name: &str) {
+        self.dropouts.borrow_mut().forget(id, name);
+    }
+
+    /// Gives up a spare, or a member that is not in sync.
+    pub fn remove(self: &Rc<Self>, id: Uuid, name: &str) {
+        self.bid_farewell(id);
+        self.forget(Some(id), name);
+        self.dropouts.borrow_mut().write_off(id);
+        self.change(Change::SendAway(vec![id]));
+    }
+
+    /// Has a member told that it is leaving: with the next change of roster if it is in service,
+    /// and otherwise if it can be found.
+    fn bid_farewell(&self, id: Uuid) {
+        let record = self.record();
+        match (self.disk(id), record.device(id).filter(|device| device.is_member())) {
+            (Some(disk), _) => {
+                self.farewells.borrow_mut().extend(Farewell::to(disk, record.clone()))
+            }
+            (None, Some(device)) => self.dropouts.borrow_mut().owe_farewell(id, &device.path),
+            (None, None) => {}
+        }
+    }
+
+    /// Where members were last seen that have lost their slot and do not know it. Each is given
+    /// once, to be opened and offered to [`Self::dismiss`].
+    pub fn take_untold(&self) -> Vec<String> {
+        self.dropouts.borrow_mut().take_untold()
+    }
+
+    /// Has a member that has left told so, with the next change of roster.
+    pub fn dismiss(&self, found: &Found) {
+        if !has_diverged(&self.record(), &found.superblock) {
+            let farewell = Farewell::to(Disk::found(found), found.superblock.array.clone());
+            self.farewells.borrow_mut().extend(farewell);
+        }
+    }
+
+    /// Waits until the survivors durably know who is missing.
+    pub async fn recorded(&self) -> Result<(), IoError> {
+        self.changed.when(|| self.rounds_owed.get() == 0 || self.closed.get()).await;
+        self.alive()
+    }
+
+    /// The same for an operator, who does not wait for an array that has failed.
+    pub async fn confirmed(&self) -> Result<(), IoError> {
+        self.unless_failed(self.recorded()).await
+    }
+
+    /// Makes the record, as it is now, durable on every device.
+    pub fn commit(self: &Rc<Self>) -> impl Future<Output = Result<(), IoError>> + use<> {
+        let members = self.clone();
+        detach(async move {
+            let _turn = members.committing.lock().await;
+            loop {
+                members.alive()?;
+                members.write_superblocks().await;
+                if members.rounds_owed.get() == 0 {
+                    members.changed.notify();
+                    return members.alive();
+                }
+            }
+        })
+    }
+
+    /// Flushes every device, and writes to none. A killed server may have left writes in their
+    /// caches, which a start must not act on until they are durable. Returns the devices that
+    /// failed, and may have dropped them, for [`Self::expel_unflushed`].
+    pub async fn flush_inherited(&self) -> Vec<(Uuid, io::Error)> {
+        let flush = async |disk: Rc<Disk>| {
+            let flushed = within(self.timeout() * 2, async { disk.member()?.flush().await }).await;
+            let flushed = flushed.unwrap_or_else(|| Err(io::ErrorKind::TimedOut.into()));
+            flushed
+                .map(|()| disk.unflushed.borrow_mut().note_flushed(0))
+                .err()
+                .map(|it| (disk.id, it))
+        };
+        join_all(self.disks().into_iter().map(flush)).await.into_iter().flatten().collect()
+    }
+
+    /// Expels those, if all of them can be spared.
+    pub fn expel_unflushed(
+        self: &Rc<Self>,
+        unflushed: Vec<(Uuid, io::Error)>,
+    ) -> Result<(), Error> {
+        let mut without = self.record().clone();
+        unflushed.iter().for_each(|(id, _)| without.send_away(*id));
+        let disks = unflushed.iter().filter_map(|(id, error)| Some((self.disk(*id)?, error)));
+        if unflushed.iter().any(|(_, error)| is_full(error)) {
+            return Err(IoError::NoSpace.into());
+        } else if !without.survives(without.missing().union(self.unavailable())) {
+            return Err(Error::failed_at_start(
+                disks.map(|(disk, _)| disk.path().into()).collect(),
+            ));
+        }
+        for (disk, error) in disks {
+            self.expel(&disk, &format!("a flush failed: {error}"), Departure::Fault);
+        }
+        Ok(())
+    }
+
+    async fn write_superblocks(self: &Rc<Self>) {
+        let array = {
+            let mut record = self.record.borrow_mut();
+            record.generation += 1;
+            record.written_at = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs());
+            record.clone()
+        };
+        self.unsaved.set(false);
+        // A change of roster during the round shows by raising this to two again.
+        let owed = self.rounds_owed.get();
+        self.rounds_owed.set(owed.min(1));
+        let write = async |disk: Rc<Disk>| {
+            // After a kill, the superblock that this one falls back on may not be durable yet.
+            if !disk.unflushed.borrow().was_ever_flushed() {
+                self.flush_disk(disk.clone()).await;
+            }
+            let slot = match disk.bad_superblock.get() {
+                Some((bad, found)) if found.elapsed() < BAD_SLOT_REST => 1 - bad,
+                _ => disk.bad_superblock.take().map_or(disk.next_superblock.get(), |(bad, _)| bad),
+            };
+            disk.next_superblock.set(1 - slot);
+            let data = disk.superblock(array.clone());
+            let write = (data.clone(), Kept::Data(data));
+            self.write_disk(disk.clone(), SLOT_OFFSETS[slot], write, false).await;
+            self.flush_disk(disk.clone()).await;
+            disk.known_generation.set(array.generation);
+        };
+        // Those who leave hear of it after those who stay, and before any write is acknowledged.
+        let leaving = if owed == 1 { self.farewells.take() } else { Vec::new() };
+        let is_back = |it: &Farewell| self.is_in_service(&it.disk.info.identity);
+        let farewells =
+            leaving.into_iter().filter(|it| !is_back(it)).map(|it| it.say(&self.ticker));
+        join(join_all(self.disks().into_iter().map(write)), join_all(farewells)).await;
+        if self.closed.get() {
+            return;
+        }
+        self.record.borrow_mut().floor = array.generation;
+        if self.rounds_owed.get() < 2 {
+            self.rounds_owed.set(owed.saturating_sub(1));
+        }
+    }
+}

@@ -1,0 +1,258 @@
+//! The commands that bring a device in: add, replace, and a reshape that takes more members.
+
+use std::rc::Rc;
+use std::slice::from_ref;
+
+use uuid::Uuid;
+
+use super::Operator;
+use crate::array::error::{Error, IoError, refuse};
+use crate::array::event::EventKind;
+use crate::array::jobs::{JobId, ReshapeRequest, check_member_size};
+use crate::array::members::probe::{Found, check_journal, check_vacant, probe, wipe};
+use crate::array::members::{Change, Progress, has_diverged, own_entry};
+use crate::array::parts::Parts;
+use crate::format::{Device, MAX_JOURNALS, MAX_SPARES, Role, Standing};
+use crate::member::Member;
+use crate::raid::Slot;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Added {
+    Rebuilding(Slot),
+    CatchingUp(Slot),
+    Spare,
+    Journal,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct ReplaceOptions {
+    /// Overwrite a new member that holds data.
+    pub force: bool,
+    /// Do not export the capacity that larger members bring.
+    pub keep_size: bool,
+}
+
+impl Operator {
+    /// Takes in a device: back to its own slot, into a slot that lacks one, or as a spare.
+    pub async fn add(&self, member: Rc<dyn Member>, force: bool) -> Result<Added, Error> {
+        self.parts.check_changeable()?;
+        let (members, info) = (&self.parts.members, member.info().clone());
+        let found = probe(&member).await.ok();
+        if let Some(found) = &found {
+            self.until_not_needed(found).await?;
+            self.check_at_rest(&*member)?;
+        }
+        let id = match found {
+            Some(found) if members.is_kept_for(&found) => {
+                members.readmit(from_ref(&found));
+                found.superblock.device
+            }
+            found => {
+                check_member_size(&members.record(), &info.path, info.size)?;
+                self.check_contents(&member, found, force).await?;
+                self.enrol_spare(member).await?
+            }
+        };
+        self.announce_added(id, &info.path).await
+    }
+
+    /// Takes in a device for the data log, in place of a failed one or beside the only one.
+    pub async fn add_journal(&self, journal: Rc<dyn Member>, force: bool) -> Result<Added, Error> {
+        self.parts.check_changeable()?;
+        check_journal(&*journal)?;
+        self.check_contents(&journal, probe(&journal).await.ok(), force).await?;
+        let taken = |role: &Role| {
+            self.parts.members.record().roster.iter().any(|it| it.role == *role && !it.is_away())
+        };
+        let free_role = async || {
+            self.until_log_has_a_home().await?;
+            let free = (0..MAX_JOURNALS as u8).map(Role::Journal).find(|role| !taken(role));
+            free.map_or_else(
+                || refuse("the array has two journal devices already", "remove one first"),
+                Ok,
+            )
+        };
+        free_role().await?;
+        wipe(&*journal).await?;
+        let path = journal.info().path.clone();
+        // Journals may have come or gone during the wipe.
+        let id = self.enrol(journal, free_role().await?, Standing::Rebuilding)?;
+        self.announce_added(id, &path).await
+    }
+
+    /// Copies a member to a new device. The old one serves until the copy ends.
+    pub async fn replace(
+        &self,
+        old: &str,
+        new: Rc<dyn Member>,
+        options: ReplaceOptions,
+    ) -> Result<(), Error> {
+        self.parts.check_changeable()?;
+        let (role, path) = (self.find(old)?.role, new.info().path.clone());
+        let check_slot = || {
+            let record = self.parts.members.record();
+            if !record.slots().any(|slot| role == Role::Member(slot)) {
+                refuse(format!("{old} holds no slot"), "remove it, and add the new device")
+            } else if record.roster.iter().any(|device| device.role == role && device.is_target()) {
+                refuse(
+                    format!("the slot of {old} is being rebuilt already"),
+                    "wait for that job, or cancel it",
+                )
+            } else {
+                Ok(())
+            }
+        };
+        check_slot()?;
+        self.check_new_member(&new, options.force).await?;
+        wipe(&*new).await?;
+        check_slot()?;
+        let id = self.enrol(new, role, Standing::Rebuilding)?;
+        self.parts.members.note(Progress::RebuildKeepsSize(options.keep_size));
+        self.announce_added(id, &path).await.map(drop)
+    }
+
+    /// Starts a reshape. With fewer members, those in the highest slots end up as spares.
+    pub async fn reshape(
+        &self,
+        request: ReshapeRequest,
+        added: Vec<Rc<dyn Member>>,
+    ) -> Result<JobId, Error> {
+        let sizes: Vec<u64> = added.iter().map(|member| member.info().size).collect();
+        self.jobs.check_reshape(&request, &sizes)?;
+        for member in &added {
+            self.check_new_member(member, request.force).await?;
+        }
+        // New members are spares first: the array must not depend on one that has no superblock.
+        let (members, mut ids) = (&self.parts.members, Vec::new());
+        for member in added {
+            ids.push(self.enrol_spare(member).await?);
+        }
+        members.roll_call().await;
+        members.confirmed().await?;
+        let preview = self.jobs.check_reshape(&request, &sizes)?;
+        if !ids
+            .iter()
+            .all(|&id| members.record().device(id).is_some_and(|it| it.role == Role::Spare))
+        {
+            return refuse(
+                "a member failed while the reshape was starting",
+                "see `stripewise status`, and try again",
+            );
+        }
+        let id = self.jobs.start_reshape(&request, &preview, ids);
+        Ok(members.confirmed().await.map(|()| id)?)
+    }
+
+    /// Until the log has left a lost journal, recovery needs that device and its entry as they are.
+    async fn until_log_has_a_home(&self) -> Result<(), IoError> {
+        let Parts { members, logs, .. } = &self.parts;
+        members.unless_stuck(logs.when(|| !logs.is_lost())).await
+    }
+
+    /// Waits, if the device is a journal that may hold the only copy of some writes.
+    pub(super) async fn until_not_needed(&self, found: &Found) -> Result<(), IoError> {
+        match own_entry(&found.superblock).is_some_and(Device::is_journal) {
+            true => self.until_log_has_a_home().await,
+            false => Ok(()),
+        }
+    }
+
+    pub(super) async fn announce_added(&self, id: Uuid, path: &str) -> Result<Added, Error> {
+        let members = &self.parts.members;
+        let joined = members.record().device(id).map(|device| (device.role, device.standing));
+        match joined {
+            Some((Role::Journal(_), _)) => self.restart_logs(Change::None).await?,
+            _ => members.confirmed().await?,
+        }
+        let (added, detail) =
+            match joined.filter(|_| members.expelled().iter().all(|it| it.0 != id)) {
+                None => {
+                    return refuse(
+                        format!("{path} failed while it was being added"),
+                        "check the device",
+                    );
+                }
+                Some((Role::Spare, _)) => (Added::Spare, "it stands by as a spare".into()),
+                Some((Role::Member(slot), Standing::CatchingUp)) => {
+                    (Added::CatchingUp(slot), format!("it is catching up in slot {slot}"))
+                }
+                Some((Role::Member(slot), _)) => {
+                    (Added::Rebuilding(slot), format!("it is being rebuilt in slot {slot}"))
+                }
+                Some((Role::Journal(_), _)) => (Added::Journal, "it holds the log".into()),
+            };
+        members.announce(EventKind::MemberAdded, Some(path), detail);
+        Ok(added)
+    }
+
+    /// Refuses a device on which a write from before it was failed could yet land.
+    pub(super) fn check_at_rest(&self, member: &dyn Member) -> Result<(), Error> {
+        if self.parts.members.is_unsettled(member.info()) {
+            let why = format!(
+                "{} has not answered the writes that it had when it failed",
+                member.info().path
+            );
+            return refuse(why, "wait for it, or disconnect it first");
+        }
+        Ok(())
+    }
+
+    async fn check_new_member(&self, member: &Rc<dyn Member>, force: bool) -> Result<(), Error> {
+        check_member_size(&self.parts.members.record(), &member.info().path, member.info().size)?;
+        self.check_contents(member, probe(member).await.ok(), force).await
+    }
+
+    /// Refuses a device that is in service, or whose contents would be missed.
+    async fn check_contents(
+        &self,
+        member: &Rc<dyn Member>,
+        found: Option<Found>,
+        force: bool,
+    ) -> Result<(), Error> {
+        let (members, path) = (&self.parts.members, &member.info().path);
+        self.check_at_rest(&**member)?;
+        if members.is_in_service(&member.info().identity) {
+            return refuse(
+                format!("{path} is part of the array already"),
+                "`stripewise status` lists the members",
+            );
+        }
+        let Some(ours) = found.filter(|it| it.superblock.array.uuid == members.record().uuid)
+        else {
+            return check_vacant(member, force).await;
+        };
+        self.until_not_needed(&ours).await?;
+        match members.path_of(ours.superblock.device) {
+            _ if force => Ok(()),
+            Some(twin) => refuse(
+                format!("{path} is a copy of the member {twin}"),
+                "pass --force to overwrite it",
+            ),
+            None if has_diverged(&members.record(), &ours.superblock) => refuse(
+                format!("{path} has diverged: it has run without the other members"),
+                "pass --force to overwrite it, and lose what was written to it alone",
+            ),
+            None => Ok(()),
+        }
+    }
+
+    async fn enrol_spare(&self, member: Rc<dyn Member>) -> Result<Uuid, Error> {
+        if self.parts.members.statuses(|role| role == Role::Spare).len() >= MAX_SPARES {
+            return refuse(
+                format!("the array has {MAX_SPARES} spares already"),
+                "remove one first",
+            );
+        }
+        wipe(&*member).await?;
+        Ok(self.enrol(member, Role::Spare, Standing::InSync)?)
+    }
+
+    fn enrol(
+        &self,
+        member: Rc<dyn Member>,
+        role: Role,
+        standing: Standing,
+    ) -> Result<Uuid, IoError> {
+        self.parts.members.alive().map(|()| self.parts.members.enrol(member, role, standing))
+    }
+}

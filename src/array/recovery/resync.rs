@@ -1,0 +1,130 @@
+//! Recovery's step for direct writes: making each column that one may have torn agree again.
+
+use futures_util::future::try_join_all;
+
+use super::plan::Claims;
+use super::reconcile::{is_claimed, reconcile};
+use super::report::Recovery;
+use crate::array::error::IoError;
+use crate::array::logs::Work;
+use crate::array::members::{Effort, Fetched, Writes};
+use crate::array::parts::Parts;
+use crate::array::stripes::{Blocks, Cause, Column, Window, WriteLock, all_roles};
+use crate::base::buffer::zeros;
+use crate::base::position::{Address, Run};
+use crate::base::{BLOCK, BLOCK64, MIB};
+use crate::format::page::{Entry, mark};
+use crate::raid::{Spans, Stripe};
+
+pub struct Resync<'a> {
+    pub parts: &'a Parts,
+    pub lock: &'a WriteLock,
+    pub claims: &'a Claims,
+}
+
+impl Resync<'_> {
+    pub async fn run(&self, report: &mut Recovery) -> Result<(), IoError> {
+        let (Parts { checksums, logs, .. }, record) =
+            (self.parts, self.parts.members.record().clone());
+        let marked = Spans::clip(&checksums.map().intents(), &(Address::ZERO..record.end()));
+        let claimed: Spans<_> = self.claims.keys().map(|address| address.block()).collect();
+        let bands = record.bands(marked.union(&claimed).runs());
+        let _ticket = logs.begin(Work::Direct, &bands);
+        let step = (64 * MIB).next_multiple_of(record.shape.geometry.band());
+        let slices = bands.runs().iter().flat_map(|run| run.slices(step));
+        for window in slices.flat_map(|slice| Window::over(&record, &slice)) {
+            self.mend(window, report).await?;
+        }
+        Ok(())
+    }
+
+    async fn mend(&self, window: Window, report: &mut Recovery) -> Result<(), IoError> {
+        let Parts { members, checksums, .. } = self.parts;
+        let wanted = |column: &Column| !column.is_empty() || is_claimed(column, self.claims);
+        let entries = checksums.entries_to_change(window.addresses().runs()).await?;
+        let fetched =
+            window.fetch(members, checksums, &window.reads(&entries, all_roles, wanted)).await;
+        let missing = |stripe: &Stripe| {
+            let roles = all_roles(stripe).into_iter();
+            roles.filter(|&role| !members.health().can_read(stripe.places[role].slot)).collect()
+        };
+        let returned = members.fetch_returning(&window.reads(&entries, missing, wanted)).await;
+        let (mut writes, olds) = (Writes::new(), window.columns(&entries).filter(wanted));
+        let decide = async |old| {
+            let decision = self.decide(&old, &fetched, &returned).await?;
+            Ok::<_, IoError>((old, decision))
+        };
+        for (old, (column, raw, data)) in try_join_all(olds.map(decide)).await? {
+            let corrections =
+                column.corrections(&raw, &data).map(|(role, block)| (column.place(role), block));
+            writes.extend(corrections.filter(|(place, _)| members.health().can_read(place.slot)));
+            let changed = column
+                .addresses()
+                .zip(&column.entries)
+                .zip(&old.entries)
+                .filter(|((_, new), old)| new != old);
+            for ((address, &entry), _) in changed {
+                let stored = if entry.is_stored() { checksums.entry_for(entry.0) } else { entry };
+                checksums.set(&entries, address, stored);
+                if entry == Entry::LOST {
+                    report.lost_blocks += 1;
+                    checksums.note_damage(address);
+                }
+            }
+            report.checked_bytes += BLOCK64 * old.entries.len() as u64;
+        }
+        report.corrected_blocks += writes.len() as u64;
+        // The crash may have left new entries on one copy of a page only.
+        checksums.rewrite(&entries);
+        members.write(writes).await
+    }
+
+    /// What a column's entries are from now on, what its members hold, and what its data is.
+    async fn decide<'a>(
+        &self,
+        old: &Column<'a>,
+        fetched: &Fetched,
+        returned: &Fetched,
+    ) -> Result<(Column<'a>, Blocks, Blocks), IoError> {
+        let (Parts { members, checksums, .. }, healer) = (self.parts, self.parts.stripes.healer());
+        let (claimed, checked) = (is_claimed(old, self.claims), members.record().checksums);
+        // A member that has come back was there for any direct write, since a degraded array takes
+        // none. It is as good as the others, unless it has missed later work that was settled.
+        let current =
+            claimed || !old.addresses().any(|it| checksums.map().any(&it.block(), mark::AWAY));
+        let reconciled = |raw: Blocks, again: &Fetched| {
+            let with_returned = if current || checked {
+                old.filled(&old.filled(&raw, returned), again)
+            } else {
+                raw.clone()
+            };
+            let all_there = if current { &with_returned } else { &raw }.iter().all(Option::is_some);
+            // Otherwise blocks that match no checksum cannot be put down to the crash.
+            let accept_torn = all_there
+                && !old.addresses().any(|it| checksums.is_listed(&it.block()))
+                && !old.entries.contains(&Entry::UNKNOWN);
+            let (column, data) = reconcile(old, self.claims, &with_returned, accept_torn);
+            (column, raw, data)
+        };
+        let (column, raw, data) = reconciled(old.raw(fetched), returned);
+        if data.iter().all(Option::is_some) && !old.read_failed(&raw, members.health()) {
+            return Ok((column, raw, data));
+        }
+        // A single bad sector that redundancy makes up for is not worth insisting on.
+        let mut reading = healer.read(self.lock, &column, Effort::Utmost).await?;
+        let (mut column, raw, mut data) = reconciled(reading.raw.clone(), &reading.returned);
+        reading.solution.data = data.clone();
+        let unknown: Vec<usize> = reading.solution.unknown().collect();
+        let is_torn = |&role: &usize| raw[role].is_some() && old.entries[role] != Entry::UNKNOWN;
+        if checked && !claimed && !unknown.iter().any(is_torn) {
+            // Nothing shows that it was being written, so it can wait for its faults to pass.
+            unknown.iter().for_each(|&role| checksums.note_damage(old.address(role)));
+            return Ok((column, raw, data));
+        }
+        let losses = healer.give_up(&column, &reading, unknown.iter().copied(), Cause::Recovery);
+        for (role, loss) in unknown.into_iter().zip(losses) {
+            (column.entries[role], data[role]) = (loss.entry(), Some(zeros(BLOCK)));
+        }
+        Ok((column, raw, data))
+    }
+}

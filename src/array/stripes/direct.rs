@@ -1,0 +1,144 @@
+//! Writes of whole bands that need no batch, since nothing else shares their parity.
+//!
+//! A direct write goes straight to its place, and only its checksums are logged, so a crash can
+//! harm only the blocks being written. Recovery finds those by the record if it survived, and
+//! otherwise by the region's intent mark. A reshape's copy goes to rows that nothing uses yet.
+
+use std::rc::Rc;
+use std::slice::from_ref;
+
+use tokio::task::yield_now;
+
+use super::Stripes;
+use super::locks::WriteLock;
+use super::prepare::{Inputs, Prepared};
+use super::window::Window;
+use crate::array::error::IoError;
+use crate::array::logs::Work;
+use crate::array::members::{Keep, WriteOptions};
+use crate::base::buffer::zeros;
+use crate::base::pieces::Pieces;
+use crate::base::position::{Address, LogPosition, MemberOffset, Run};
+use crate::base::tuning::LONGEST_BAND;
+use crate::base::{BLOCK, KIB};
+use crate::format::Standing;
+use crate::format::page::Entry;
+use crate::raid::{Health, Place, Plan, Spans};
+
+/// The sockets get a turn after this much is summed and encoded. A client can send only about as
+/// much before it has to wait for them.
+const SLICE: u64 = 256 * KIB;
+
+impl Stripes {
+    /// The size that direct writes come in multiples of, if the array can take them now.
+    ///
+    /// A degraded array cannot: a torn write there could not be told from lost data. Nor can one
+    /// that a rebuild or reshape is copying, since recovery would have two places to reconcile.
+    pub fn direct_band(&self) -> Option<u64> {
+        let record = self.members.record();
+        let filling = record.rebuild.is_some()
+            || record.roster.iter().any(|it| it.standing == Standing::Rebuilding);
+        let steady =
+            self.members.health() == Health::default() && !filling && record.reshape.is_none();
+        Some(record.shape.geometry.band())
+            .filter(|&band| steady && band <= LONGEST_BAND && self.logs.is_open())
+    }
+
+    /// Writes one run of whole bands that has no dirty blocks, and returns the frame that must be
+    /// written before that is acknowledged; or returns `None` having changed nothing.
+    pub async fn write_direct(
+        &self,
+        lock: &WriteLock,
+        new: &Pieces<Address>,
+    ) -> Result<Option<LogPosition>, IoError> {
+        let (logs, checksums) = (&self.logs, &self.checksums);
+        let spans: Spans<_> = new.ranges().collect();
+        let [range] = spans.runs() else { return Ok(None) };
+        let fits = |band: u64| range.start.is_multiple_of(band) && range.end.is_multiple_of(band);
+        // Recovery would take damage under the write's mark for the write's own doing.
+        if !self.direct_band().is_some_and(fits) || checksums.may_be_damaged(range) {
+            return Ok(None);
+        }
+        let shape = self.members.record().shape;
+        // With no redundancy to tell a torn block from a rotted one, a mark would have recovery
+        // accept rot anywhere in the region. Flushing the record first names the exact blocks.
+        let by_record_alone = shape.geometry.tolerance() == 0;
+
+        logs.settle_under(Work::Direct, &spans).await?;
+        let entries = checksums.entries_to_change(spans.runs()).await?;
+        let observer = &|plan: &Plan| self.observe(plan, true);
+        let inputs = Inputs { new, entries: &entries, cached: &|_| None, observer, bridged: false };
+        let (mut crcs, mut prepared) = (Vec::new(), Prepared::default());
+        for slice in range.slices(SLICE.next_multiple_of(shape.geometry.band())) {
+            for (_, data) in new.within(slice.clone()) {
+                crcs.extend(data.chunks(BLOCK).map(crc32fast::hash));
+            }
+            self.preparer(lock).prepare(shape, from_ref(&slice), &inputs, &mut prepared).await?;
+            yield_now().await;
+        }
+        while !by_record_alone && !checksums.map().intend(range) {
+            checksums.store_map().await?;
+        }
+
+        // Waiting here for log space could wait for a batch that waits for this lock.
+        let logged = self.direct_band().and_then(|_| logs.log_direct(range.clone(), crcs.clone()));
+        let Some((_ticket, frame)) = logged else { return Ok(None) };
+        if by_record_alone {
+            logs.until_written_to(frame + 1).await;
+            logs.flush_devices().await?;
+            if logs.is_lost() {
+                return Ok(None);
+            }
+        }
+        let sums = sums_by_place(&prepared, range.start, &crcs);
+        let options = WriteOptions { keep: Keep::Sums(&sums), ..WriteOptions::default() };
+        self.members.write_with(prepared.into_writes(), options).await?;
+        for (address, crc) in range.start.onward().zip(crcs) {
+            checksums.set(&entries, address, checksums.entry_for(crc));
+        }
+        checksums.clear_damage(range.clone());
+        Ok(Some(frame))
+    }
+
+    /// Copies what the array holds into a window of another shape, unless that has blocks that
+    /// cannot be read and are not yet marked as lost. Returns those.
+    pub async fn copy(
+        self: &Rc<Self>,
+        lock: &WriteLock,
+        window: Window,
+    ) -> Result<Vec<Address>, IoError> {
+        let addresses = window.addresses();
+        let inside = Spans::clip(addresses.runs(), &(Address::ZERO..self.members.record().end()));
+        let entries = self.checksums.entries(inside.runs()).await?;
+        let mut haul = self.read_what_is_left(lock, inside.runs()).await?;
+        let (lost, unknown): (Vec<Address>, _) =
+            haul.missing.iter().partition(|&&it| entries.get(it) == Entry::LOST);
+        if !unknown.is_empty() {
+            return Ok(unknown);
+        }
+        let past_the_end = addresses.without(&inside);
+        haul.pieces
+            .extend(lost.into_iter().chain(past_the_end.steps(BLOCK)).map(|at| (at, zeros(BLOCK))));
+        let (new, mut prepared) = (&haul.pieces.into_iter().collect(), Prepared::default());
+        let observer = &|plan: &Plan| self.observe(plan, false);
+        let inputs = Inputs { new, entries: &entries, cached: &|_| None, observer, bridged: false };
+        self.preparer(lock).prepare(window.shape, addresses.runs(), &inputs, &mut prepared).await?;
+        self.members.write(prepared.into_writes()).await?;
+        Ok(Vec::new())
+    }
+}
+
+/// Sorts the CRCs of the blocks from `start` on by the places that they go to.
+fn sums_by_place(
+    prepared: &Prepared,
+    start: Address,
+    crcs: &[u32],
+) -> Vec<(Place<MemberOffset>, u32)> {
+    let mut pieces: Vec<_> = prepared.data.iter().collect();
+    pieces.sort_unstable_by_key(|(place, ..)| *place);
+    let sums = pieces.into_iter().flat_map(|(place, address, data)| {
+        let own = &crcs[(*address - start) as usize / BLOCK..][..data.len() / BLOCK];
+        (0..).step_by(BLOCK).map(|at| place.plus(at)).zip(own.iter().copied())
+    });
+    sums.collect()
+}
