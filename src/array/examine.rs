@@ -7,6 +7,7 @@ use uuid::Uuid;
 
 use super::members::probe::{Found, PATIENCE, probe_all};
 use super::members::{Assembly, assemble, own_entry};
+use crate::format::superblock::DecodeError;
 use crate::format::superblock::VERSION;
 use crate::format::{Role, Standing};
 use crate::member::Member;
@@ -93,7 +94,7 @@ pub async fn examine(members: &[Rc<dyn Member>]) -> Examination {
             .iter()
             .map(|device| report(device, stale.iter().any(|it| it == device.path())))
             .collect(),
-        unreadable: strangers.into_iter().map(|(path, error)| (path, error.to_string())).collect(),
+        unreadable: strangers.into_iter().map(|(path, error)| (path, explain(&error))).collect(),
         verdicts,
     }
 }
@@ -157,5 +158,12 @@ fn report(device: &Found, stale: bool) -> MemberReport {
         clean: array.clean,
         reshaping_to: array.reshape.map(|reshape| reshape.target),
         format_version: VERSION,
+    }
+}
+
+fn explain(error: &DecodeError) -> String {
+    match error {
+        DecodeError::Newer { .. } => format!("{error}\n  help: upgrade stripewise"),
+        _ => error.to_string(),
     }
 }

@@ -22,8 +22,10 @@ pub const NOTE_ROOM: u64 = 64 * KIB;
 /// Blocks of the head that stand in for ones that refuse writes.
 pub const RELOCATION_OFFSET: u64 = NOTE_OFFSET + NOTE_ROOM;
 pub const MAX_RELOCATED: usize = ((SCRATCH_OFFSET - RELOCATION_OFFSET) / BLOCK64) as usize;
-/// A block that holds nothing, for finding out whether a device takes writes.
+/// Blocks that hold nothing, for finding out whether a device answers and takes writes. The second
+/// is for when the first is bad.
 pub const SCRATCH_OFFSET: u64 = HEAD - BLOCK64;
+pub const SECOND_SCRATCH_OFFSET: u64 = NOTE_OFFSET - BLOCK64;
 pub const CHUNK_BLOCKS: u64 = CHUNK / BLOCK64;
 
 const SMALLEST_LOG: u64 = 4 * MIB;

@@ -1,6 +1,7 @@
 //! The production cache, logs and array on simulated disks, in virtual time.
 
 mod assembly;
+mod bad_sectors;
 mod byte_array;
 mod caching;
 mod costs;
@@ -17,3 +18,4 @@ mod reshape;
 mod rig;
 mod salvage;
 mod traps;
+mod verdicts;

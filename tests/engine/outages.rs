@@ -3,36 +3,33 @@
 use std::rc::Rc;
 use std::time::Duration;
 
-use futures_util::future::join;
 use stripewise::array::{
     Added, CreateOptions, GivenUp, IoError, JobKind, MemberState, ReshapeRequest, Settings, State,
 };
 use stripewise::base::{BLOCK, BLOCK64, KIB, MIB};
 use stripewise::cache::{Service, Volume};
-use stripewise::format::superblock::{SLOT_OFFSETS, SLOT_ROOM, Superblock};
-use stripewise::format::{HEAD, SCRATCH_OFFSET};
-use stripewise::member::sim::{Faults, SimDisk};
+use stripewise::member::sim::Faults;
 use stripewise::raid::{Level, Slot};
 use tokio::time::Instant;
 
 use crate::rig::*;
 
-const PATIENT: Duration = Duration::from_secs(600);
+pub const PATIENT: Duration = Duration::from_secs(600);
 
 type Fault = fn(&mut Faults, bool);
-const KINDS: [Fault; 3] =
+pub const KINDS: [Fault; 3] =
     [|it, on| it.erring = on, |it, on| it.hung = on, |it, on| it.vanished = on];
 
-fn set(rig: &Rig, disks: impl IntoIterator<Item = usize>, fault: Fault, on: bool) {
+pub fn set(rig: &Rig, disks: impl IntoIterator<Item = usize>, fault: Fault, on: bool) {
     disks.into_iter().for_each(|index| fault(&mut rig.disk(index).faults(), on));
 }
 
-async fn drain(service: &Rc<Service>) {
+pub async fn drain(service: &Rc<Service>) {
     service.request(PATIENT, async |volume| volume.drain().await).await.unwrap();
 }
 
 /// Writes one block in each stripe of `raid5()`, and leaves them dirty.
-async fn dirty_each_stripe(volume: &Rc<Volume>, data: &mut [u8]) {
+pub async fn dirty_each_stripe(volume: &Rc<Volume>, data: &mut [u8]) {
     for offset in (0..data.len()).step_by(48 << 10) {
         let block = noise(offset as u64, BLOCK64);
         data[offset..][..BLOCK].copy_from_slice(&block);
@@ -126,47 +123,6 @@ fn recovery_reads_the_log_from_a_member_that_has_come_back() {
     });
     rig.disk(other.0).faults().unreadable.insert(other.1);
     assert!(rig.contents(&[], BLOCK64) == data);
-}
-
-#[test]
-fn checksums_that_were_unreadable_for_a_while_are_not_forgotten() {
-    for alive in [false, true] {
-        let rig = Rig::new(geometry(Level::Raid6, 6, 16));
-        let mut data = rig.fill(3 * MIB).to_vec();
-        rig.serve(&[], async |volume| {
-            let table = (29 * MIB..31 * MIB).step_by(BLOCK).map(|block| (block, u32::MAX));
-            (0..6).for_each(|index| rig.disk(index).faults().weak.extend(table.clone()));
-            set(&rig, 0..6, KINDS[0], !alive);
-            read(volume, 0, BLOCK64).await.unwrap_err();
-            set(&rig, 0..6, KINDS[0], false);
-            sleep_ms(100).await;
-            // The destage begins while the table still cannot be read.
-            data[..BLOCK].fill(1);
-            volume.write(0, vec![1; BLOCK].into(), true).await.unwrap();
-            let recover = async {
-                sleep_ms(3000).await;
-                (0..6).for_each(|index| rig.disk(index).faults().weak.clear());
-            };
-            tokio::join!(volume.drain(), recover).0.unwrap();
-            assert_eq!(volume.status().array.state, State::Healthy);
-        });
-        assert!(rig.contents(&[], 3 * MIB) == data);
-    }
-}
-
-#[test]
-fn a_rebuild_skips_no_block_that_was_unreadable_for_a_while() {
-    for (times, checksums) in (1..12).flat_map(|times| [(times, false), (times, true)]) {
-        let rig = if checksums { Rig::new(raid5()) } else { Rig::without_checksums(raid5()) };
-        let data = rig.fill(MIB);
-        rig.disk(1).faults().weak.insert(rig.data_offset, times);
-        rig.serve(&[0], async |volume| {
-            volume.array().add(rig.new_disk().open(), false).await.unwrap();
-            finish_jobs(volume).await;
-            assert_eq!(volume.status().array.damaged, []);
-        });
-        assert!(rig.contents(&[0, 1], MIB) == data);
-    }
 }
 
 #[test]
@@ -280,80 +236,6 @@ fn a_pause_of_the_server_is_no_timeout() {
     });
 }
 
-fn give_slow_sector(disk: &SimDisk, offset: u64) {
-    let mut faults = disk.faults();
-    (faults.time_to_fail, faults.service_time) =
-        (Duration::from_secs(40), Duration::from_millis(1));
-    faults.unreadable.insert(offset);
-}
-
-#[test]
-fn a_sector_that_is_slow_to_fail_stops_neither_a_start_nor_a_rebuild() {
-    let rig = Rig::new(raid5());
-    let data = rig.fill(MIB);
-    rig.disk(0).faults().unwritable.insert(SCRATCH_OFFSET);
-    [0, rig.data_offset].into_iter().for_each(|offset| give_slow_sector(&rig.disk(0), offset));
-    rig.serve(&[1], async |volume| {
-        volume.array().add(rig.new_disk().open(), false).await.unwrap();
-        let outcome = volume.array().wait_jobs().await.unwrap();
-        assert_eq!((outcome.error, outcome.unrecoverable), (None, 2));
-        assert!(read(volume, 48 * KIB, MIB - 48 * KIB).await.unwrap() == data[48 << 10..]);
-    });
-}
-
-#[test]
-fn a_member_that_a_slow_sector_got_expelled_comes_back_and_is_mended() {
-    let rig = Rig::new(raid5());
-    let data = rig.fill(MIB);
-    boot(async {
-        let service = rig.service(&[], Settings::default()).await;
-        give_slow_sector(&rig.disk(0), rig.data_offset);
-        assert!(read(&service.volume(), 0, BLOCK64).await.unwrap() == data[..BLOCK]);
-        sleep_ms(20_000).await;
-        assert_eq!(service.array().status().state, State::Degraded);
-        sleep_ms(120_000).await;
-        assert_eq!(service.array().status().state, State::Healthy);
-        assert!(rig.disk(0).faults().unreadable.is_empty());
-    });
-}
-
-#[test]
-fn sectors_that_refuse_writes_cost_nothing_wherever_they_lie() {
-    let zero = geometry(Level::Raid0, 3, 16);
-    let cases = [(Rig::new(zero), &[][..]), (Rig::without_checksums(raid5()), &[3])];
-    for (rig, absent) in cases {
-        let mut data = rig.fill(3 * MIB).to_vec();
-        let used = rig.disk(0).allocated_blocks();
-        let table = used.iter().copied().filter(|&block| block > 29 * MIB);
-        let bad: Vec<u64> = [0, MIB, 2 * MIB, rig.data_offset].into_iter().chain(table).collect();
-        rig.disk(0).faults().unwritable.extend(&bad);
-        boot(async {
-            let volume = rig.open_with(absent, small_cache()).await;
-            dirty_each_stripe(&volume, &mut data).await;
-            volume.drain().await.unwrap();
-            assert!(volume.status().array.members[0].relocated_blocks >= 2);
-        });
-        rig.power.lose_caches();
-        rig.serve(absent, async |volume| {
-            assert!(read(volume, 0, 3 * MIB).await.unwrap() == data);
-            let for_md = stripewise::array::ScrubOptions { zero_holes: true, ..Default::default() };
-            assert!(volume.array().scrub(for_md).await.unwrap_err().to_string().contains("disk0"));
-        });
-    }
-}
-
-#[test]
-fn a_rebuild_ends_though_a_sector_of_its_target_refuses_writes() {
-    let rig = Rig::without_checksums(raid5());
-    let (data, new) = (rig.fill(MIB), rig.new_disk());
-    new.faults().unwritable.insert(rig.data_offset);
-    rig.serve(&[0, 4], async |volume| {
-        volume.array().add(new.open(), false).await.unwrap();
-        finish_jobs(volume).await;
-    });
-    assert!(rig.contents(&[0, 1], MIB) == data);
-}
-
 #[test]
 fn a_short_absence_does_not_restart_the_rebuild_of_another_member() {
     for with_spare in [false, true] {
@@ -388,149 +270,6 @@ fn a_short_absence_does_not_restart_the_rebuild_of_another_member() {
         });
         assert!(rig.contents(&[0, 2, 3], 40 * MIB) == data);
     }
-}
-
-#[test]
-fn no_block_is_given_up_while_an_absent_member_may_bring_it_back() {
-    for (reshapes, read_errors) in [(false, 0), (true, 0), (true, 12)] {
-        let rig = Rig::new(raid5());
-        let mut data = rig.fill(MIB).to_vec();
-        rig.disk(0).faults().weak.insert(rig.data_offset, read_errors);
-        rig.rot(16 * KIB, None);
-        rig.serve(&[0], async |volume| {
-            let (array, geometry) = (volume.array(), geometry(Level::Raid5, 4, 64));
-            if reshapes {
-                let request = ReshapeRequest { geometry, keep_size: true, force: true };
-                array.reshape(request, Vec::new()).await.unwrap();
-                sleep_ms(100_000).await;
-            } else {
-                data[16 << 10..][..BLOCK].fill(1);
-                volume.write(16 * KIB, vec![1; BLOCK].into(), false).await.unwrap();
-                volume.drain().await.unwrap();
-            }
-            array.add(rig.disk(0).open(), false).await.unwrap();
-            finish_jobs(volume).await;
-            assert_eq!(array.status().given_up, GivenUp::default());
-        });
-        assert!(rig.contents(&[2], MIB) == data);
-    }
-}
-
-#[test]
-fn a_rebuild_never_overwrites_checksums_that_it_cannot_read() {
-    let rig = Rig::new(geometry(Level::Raid1, 2, 16));
-    let data = rig.fill(MIB);
-    let page = *rig.disk(0).allocated_blocks().last().unwrap();
-    rig.serve(&[1], async |volume| {
-        rig.disk(0).faults().weak.insert(page, u32::MAX);
-        volume.array().add(rig.new_disk().open(), false).await.unwrap();
-        finish_jobs(volume).await;
-    });
-    rig.disk(0).faults().weak.clear();
-    rig.serve(&[1], async |volume| assert_eq!(scrub(volume).await.2, 0));
-    assert!(rig.contents(&[0, 1], MIB) == data);
-}
-
-#[test]
-fn a_replace_tries_again_at_its_end_for_what_it_could_not_read() {
-    let rig = Rig::new(geometry(Level::Raid0, 2, 16));
-    let data = rig.fill(16 * MIB);
-    rig.serve(&[], async |volume| {
-        rig.disk(0).faults().weak.insert(rig.data_offset, u32::MAX);
-        volume.array().set_job_rate(Some(256 * KIB));
-        volume.array().replace("0", rig.new_disk().open(), Default::default()).await.unwrap();
-        sleep_ms(40_000).await;
-        rig.disk(0).faults().weak.clear();
-        assert_eq!(volume.array().wait_jobs().await.unwrap().unrecoverable, 0);
-    });
-    assert!(rig.contents(&[0], 16 * MIB) == data);
-}
-
-#[test]
-fn a_bad_sector_under_an_unflushed_direct_write_brings_advice_and_may_yet_pass() {
-    let rig = Rig::new(geometry(Level::Raid0, 2, 16));
-    boot(async {
-        let service = rig.service(&[], Settings::default()).await;
-        let mut events = service.events();
-        service.volume().write(0, noise(1, MIB), false).await.unwrap();
-        rig.disk(0).faults().unreadable.insert(rig.data_offset);
-        rig.disk(0).disconnect();
-        sleep_ms(60_000).await;
-        let mut told = std::iter::from_fn(|| events.try_recv().ok());
-        assert!(told.any(|event| event.detail.contains("restart the server")));
-        rig.disk(0).faults().unreadable.clear();
-        drain(&service).await;
-    });
-}
-
-#[test]
-fn time_in_an_outage_proves_nothing_about_a_block() {
-    for hidden_by_a_cache in [false, true] {
-        let rig = Rig::new(geometry(Level::Raid5, 5, 16));
-        let mut data = rig.fill(MIB).to_vec();
-        boot(async {
-            let settings =
-                Settings { member_timeout: Duration::from_secs(1), ..Settings::default() };
-            let service = rig.service(&[], settings).await;
-            data[..BLOCK].fill(1);
-            service.volume().write(0, vec![1; BLOCK].into(), true).await.unwrap();
-            sleep_ms(10_000).await;
-            let faults = async {
-                if hidden_by_a_cache {
-                    (0..2).for_each(|index| rig.disk(index).faults().cached_below = HEAD);
-                    set(&rig, 0..2, KINDS[0], true);
-                } else {
-                    (0..2)
-                        .for_each(|it| rig.disk(it).faults().weak = [(rig.data_offset, 99)].into());
-                    sleep_ms(300).await;
-                    set(&rig, 2..4, KINDS[0], true);
-                    sleep_ms(100).await;
-                    (0..2).for_each(|index| rig.disk(index).faults().weak.clear());
-                }
-                sleep_ms(20_000).await;
-                set(&rig, 0..4, KINDS[0], false);
-            };
-            join(faults, drain(&service)).await;
-            service.close().await.unwrap();
-        });
-        assert!(rig.contents(&[], MIB) == data);
-    }
-}
-
-#[test]
-fn a_superblock_slot_that_refused_writes_is_used_again() {
-    let rig = Rig::new(raid5());
-    rig.serve(&[3], async |volume| {
-        for refusing in [0..BLOCK64, 0..0] {
-            rig.disk(0).faults().refusing = refusing;
-            for _ in 0..3 {
-                volume.write(0, noise(1, BLOCK64), true).await.unwrap();
-                volume.drain().await.unwrap();
-            }
-            sleep_ms(100_000).await;
-        }
-    });
-    let slots =
-        SLOT_OFFSETS.map(|at| Superblock::decode(&rig.disk(0).peek(at, SLOT_ROOM)).unwrap());
-    assert_eq!(slots[0].array.generation.abs_diff(slots[1].array.generation), 1);
-}
-
-#[test]
-fn a_rebuild_leaves_a_block_listed_that_its_second_try_does_not_recover() {
-    let rig = Rig::new(raid5());
-    rig.fill(16 * MIB);
-    rig.rot(16 * KIB, None);
-    rig.serve(&[0], async |volume| {
-        volume.array().remove("0").await.unwrap();
-        volume.array().set_job_rate(Some(256 * KIB));
-        volume.array().add(rig.new_disk().open(), false).await.unwrap();
-        sleep_ms(10_000).await;
-        volume.write(32 * KIB, noise(1, BLOCK64), true).await.unwrap();
-        volume.drain().await.unwrap();
-        finish_jobs(volume).await;
-        read(volume, 0, BLOCK64).await.unwrap_err();
-        assert_eq!(volume.status().array.damaged.len(), 2);
-    });
 }
 
 #[test]

@@ -294,6 +294,7 @@ impl Members {
         // get further than one write ahead of a device that is down.
         if found.array.generation > self.record().generation {
             disk.used_elsewhere.set(true);
+            self.reassess();
         } else {
             disk.handle.replace(Some(device.member.clone()));
         }

@@ -15,7 +15,7 @@ use super::unflushed::Expected;
 use crate::base::buffer::zeros;
 use crate::base::{BLOCK, BLOCK64};
 use crate::format::superblock::{SLOT_OFFSETS, SLOT_ROOM};
-use crate::format::{HEAD, SCRATCH_OFFSET};
+use crate::format::{HEAD, SCRATCH_OFFSET, SECOND_SCRATCH_OFFSET};
 use crate::member::Op;
 
 pub const NO_SPACE_RETRY: Duration = Duration::from_millis(100);
@@ -86,8 +86,20 @@ impl<O: Overseer> Contact<'_, O> {
     /// Has the device show that it is alive. One of the two blocks tried may be bad.
     pub async fn ping(&self) -> io::Result<()> {
         match self.read(SCRATCH_OFFSET, BLOCK).await {
-            Err(error) if !is_gone(&error) => self.read(SLOT_OFFSETS[0], BLOCK).await.map(drop),
+            Err(error) if !is_gone(&error) => {
+                self.read(SECOND_SCRATCH_OFFSET, BLOCK).await.map(drop)
+            }
             outcome => outcome.map(drop),
+        }
+    }
+
+    /// Has it show that it takes writes, likewise.
+    async fn scribble(&self) -> io::Result<()> {
+        match self.write(SCRATCH_OFFSET, vec![zeros(BLOCK)]).await {
+            Err(error) if !is_gone(&error) && !is_full(&error) => {
+                self.write(SECOND_SCRATCH_OFFSET, vec![zeros(BLOCK)]).await
+            }
+            outcome => outcome,
         }
     }
 
@@ -100,13 +112,17 @@ impl<O: Overseer> Contact<'_, O> {
             return Err(Setback::Stale("another server has used it meanwhile"));
         }
         self.ping().await?;
-        let (blocks, mark) = {
+        let (mut blocks, mark) = {
             let unflushed = self.disk.unflushed.borrow();
             if !unflushed.was_ever_flushed() {
                 return Err(LACKS_WRITES);
             }
-            (unflushed.blocks().into_iter().collect::<Vec<_>>(), unflushed.mark())
+            (unflushed.blocks(), unflushed.mark())
         };
+        if blocks.remove(&SCRATCH_OFFSET).is_some() {
+            self.scribble().await?;
+        }
+        let blocks: Vec<_> = blocks.into_iter().collect();
         let alike = |one: &(u64, Expected), next: &(u64, Expected)| {
             one.0 + BLOCK64 == next.0
                 && std::mem::discriminant(&one.1) == std::mem::discriminant(&next.1)
@@ -155,10 +171,6 @@ impl<O: Overseer> Contact<'_, O> {
             Err(error) if !is_gone(&error) && !is_full(&error) => {}
             outcome => return outcome,
         }
-        if (offset, blocks.len()) == (SCRATCH_OFFSET, 1) {
-            // Nothing depends on it, and the flush that follows shows whether the device is there.
-            return Ok(());
-        }
         let all: Vec<(u64, Bytes)> = (offset..).step_by(BLOCK).zip(blocks).collect();
         let mut refused = self.refused(all.clone()).await?;
         if offset < HEAD && !refused.is_empty() {
@@ -177,7 +189,7 @@ impl<O: Overseer> Contact<'_, O> {
     async fn refused(&self, mut blocks: Vec<(u64, Bytes)>) -> io::Result<Vec<(u64, Bytes)>> {
         let started = Instant::now();
         for round in 0.. {
-            self.write(SCRATCH_OFFSET, vec![zeros(BLOCK)]).await?;
+            self.scribble().await?;
             if round >= PERSISTENCE.0 && started.elapsed() >= PERSISTENCE.1 {
                 break;
             }

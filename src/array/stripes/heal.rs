@@ -100,7 +100,9 @@ impl Healer {
                 let lacking = column.roles().filter(|&role| raw[role].is_none()).map(access);
                 let lacking: Vec<_> =
                     lacking.filter(|it| self.members.is_catching_up(it.slot)).collect();
-                returned = self.members.fetch_returning(&lacking).await;
+                let unseen = lacking.iter().filter(|it| returned.block(it.place()).is_none());
+                let unseen: Vec<_> = unseen.copied().collect();
+                returned.add(self.members.fetch_returning(&unseen).await);
                 unreadable |= lacking.iter().any(|it| returned.block(it.place()).is_none());
                 solution = column.solve(&column.filled(&raw, &returned));
             }

@@ -123,6 +123,10 @@ impl SimDisk {
         self.contents.borrow().writes
     }
 
+    pub(super) fn is_flushed(&self) -> bool {
+        self.contents.borrow().versions.is_empty()
+    }
+
     /// Looks at the contents, with no delay and no fault.
     pub fn peek(&self, offset: u64, len: usize) -> Bytes {
         let (contents, mut out) = (self.contents.borrow(), Buffer::new(len));

@@ -31,6 +31,8 @@ pub struct Faults {
     pub erring: bool,
     /// Reads below this offset come from a cache, and succeed even while it is erring.
     pub cached_below: u64,
+    /// So do its flushes, as long as they have nothing to write.
+    pub idle_flushes_succeed: bool,
     /// It is disconnected. Once any handle has found it so, all that are open stay dead.
     pub vanished: bool,
     /// No operation completes until this is cleared.

@@ -128,6 +128,10 @@ impl Member for Handle {
     }
 
     fn flush(&self) -> Op<()> {
+        let hollow = { self.disk.faults().idle_flushes_succeed } && self.disk.is_flushed();
+        if hollow && self.disk.faults().erring && self.has_power() {
+            return Box::pin(std::future::ready(Ok(())));
+        }
         let covered = self.disk.completed_writes();
         self.start(Duration::ZERO, true, move |disk| disk.flush(covered))
     }

@@ -77,10 +77,11 @@ impl History {
                 self.writes_flushed = self.writes_flushed.max(mark.writes_answered);
             }
             // Only a read that no change can have overtaken shows what the disk holds now.
-            (command::READ, Some(data))
-                if self.newest.is_none() && self.changes_sent == mark.changes_answered =>
-            {
-                self.newest = Witness::of(request.offset, data);
+            (command::READ, Some(data)) if self.changes_sent == mark.changes_answered => {
+                self.newest = self.newest.or_else(|| Witness::of(request.offset, data));
+                if request.offset == 0 {
+                    self.header = self.header.or_else(|| Witness::of(0, data));
+                }
             }
             _ => {}
         }

@@ -42,6 +42,9 @@ impl Trial {
             // Clients ease off during a fault, or it would take most of the trial's time.
             let pause = if this.troubles.get() % 2 == 1 { self.pick(&[2, 2, 2, 900]) } else { 2 };
             sleep_ms(if self.below(300) == 0 { 6000 } else { self.below(pause) as u64 }).await;
+            while this.lull.get() {
+                sleep_ms(500).await;
+            }
             let count = self.pick(&[1, 3, 8, 8, 8, 16, 40, 128, 128, 600]);
             match self.below(20) {
                 0 | 1 => {

@@ -134,11 +134,23 @@ impl Trial {
             }
         };
         let masked = kind == 0 && self.below(3) == 0;
+        if masked && self.below(3) > 0 {
+            // Otherwise some write soon shows that the members are down.
+            self.count("outage that only a destage meets");
+            this.lull.set(true);
+            sleep_ms(1000).await;
+            self.write_durably(service, this, 8).await;
+            sleep_ms(11_000).await;
+            hit = self.serving(&service.array().status());
+        }
         self.count_by("outage that a cache hides from pings", masked.into());
         let mask = |below: u64| {
             if masked {
                 step(&this.read_troubles);
-                hit.iter().for_each(|&index| self.rig.disk(index).faults().cached_below = below);
+                for disk in hit.iter().map(|&index| self.rig.disk(index)) {
+                    disk.faults().cached_below = below;
+                    disk.faults().idle_flushes_succeed = this.lull.get();
+                }
             }
         };
         mask(HEAD);
@@ -148,6 +160,11 @@ impl Trial {
         for &index in &hit {
             set(index, true);
             sleep_ms(self.below(stagger) as u64).await;
+        }
+        if this.lull.get() {
+            let _ = tokio::time::timeout(Duration::ZERO, service.volume().drain()).await;
+            sleep_ms(20_000).await;
+            this.lull.set(false);
         }
         sleep_ms(self.pick(&[1, 20, 300, 1200, 4000, 20_000])).await;
         let failed = service.array().status().state == State::Failed;

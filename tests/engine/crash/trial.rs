@@ -62,6 +62,8 @@ pub struct Boot {
     pub troubles: Cell<u32>,
     /// Odd while one may fail any request.
     pub read_troubles: Cell<u32>,
+    /// Clients send nothing new.
+    pub lull: Cell<bool>,
     /// A device has broken for good.
     pub dropout: Cell<bool>,
     pub journal_has_rot: Cell<bool>,

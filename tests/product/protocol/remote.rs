@@ -173,6 +173,21 @@ fn a_server_that_returns_with_another_disk_is_not_trusted() {
 }
 
 #[test]
+fn a_header_that_was_only_read_shows_that_the_disk_was_used_meanwhile() {
+    run(async {
+        let rig = Rig::new();
+        member(&rig).await.write(0, block(1)).await.unwrap();
+        let member = member(&rig).await;
+        member.read(0, 4096).await.unwrap();
+        member.write(4096, block(2)).await.unwrap();
+        member.flush().await.unwrap();
+        self::member(&rig).await.write(0, block(3)).await.unwrap();
+        rig.cut_connections().await;
+        expect_gone(&member).await;
+    });
+}
+
+#[test]
 fn a_server_that_hangs_up_on_every_request_is_given_up() {
     run(async {
         let rig = Rig::new();
