@@ -12,7 +12,9 @@ mod profile;
 mod race;
 mod rebuild;
 mod reshape;
+mod rotating;
 mod server;
+mod spindles;
 mod targets;
 
 use std::path::PathBuf;
@@ -27,6 +29,8 @@ use crate::fio::Preset;
 
 #[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
 enum Section {
+    /// Modelled hard disks of 1 TiB, in virtual time
+    Rotating,
     /// RAID5, RAID1 and degraded RAID5 against nbdkit and qemu-nbd
     Peers,
     /// XOR and P+Q against ISA-L
@@ -115,6 +119,7 @@ fn main() -> Result<ExitCode> {
         }
         let started = Instant::now();
         let outcome = match section {
+            Section::Rotating => rotating::run(),
             Section::Peers => targets::run(&settings),
             Section::Kernels => kernels::run(&settings),
             Section::Variants => costs::variants(&settings),

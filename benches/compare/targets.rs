@@ -26,7 +26,7 @@ const TARGETS: &[(Preset, &str, Option<f64>, &[&str])] = &[
     (RandRead, RAID5, None, &[NBDKIT]),
     (RandRead1, RAID5, Some(1.25), &[QEMU]),
     (RandWrite, RAID5, Some(1.0), &[NBDKIT, QEMU]),
-    (RandWriteFlush, RAID5, Some(0.7), &[NBDKIT, QEMU]),
+    (RandWriteFlush, RAID5, Some(0.9), &[NBDKIT, QEMU]),
     (SeqWrite, RAID1, Some(1.0), &[QUORUM]),
     (RandWrite, RAID1, Some(1.0), &[QUORUM]),
     (SeqRead, DEGRADED, Some(0.7), &[RAID5]),

@@ -13,7 +13,7 @@ use super::settings::Settings;
 use crate::base::units::{format_size, size_argument};
 use crate::base::{BLOCK, BLOCK64, MIB};
 use crate::format::{
-    Areas, ArrayRecord, LogStart, MAX_JOURNALS, MAX_NAME, Role, Shape, TableArea, nonce,
+    Areas, ArrayRecord, Extras, LogStart, MAX_JOURNALS, MAX_NAME, Role, Shape, TableArea, nonce,
 };
 use crate::member::Member;
 use crate::raid::Geometry;
@@ -157,7 +157,7 @@ pub async fn create(
         rebuild: None,
         reshape: None,
         scrub: None,
-        extras: Default::default(),
+        extras: Extras { table_confirmed: true, ..Extras::default() },
     };
     let created = Created { uuid: record.uuid, size, data_offset: record.shape.offset };
     let settings = Settings::default();

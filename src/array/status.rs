@@ -14,6 +14,7 @@ use super::stripes::Cause;
 use crate::base::BLOCK64;
 use crate::base::position::Address;
 use crate::format::Role;
+use crate::format::page::REGION;
 use crate::raid::{Geometry, Layout, Level, Method, SlotSet};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -42,6 +43,8 @@ pub struct ArrayStatus {
     pub last_job: Option<JobOutcome>,
     pub log_capacity_bytes: u64,
     pub log_used_bytes: u64,
+    #[serde(default)]
+    pub checksum_cache: ChecksumCache,
     /// Stripes written for clients.
     pub writes_by_method: WriteMethods,
     pub repaired_blocks: u64,
@@ -56,6 +59,18 @@ pub struct ArrayStatus {
     pub given_up: GivenUp,
     /// What the start had to do, if the array was not stopped cleanly.
     pub recovery: Option<Recovery>,
+}
+
+/// The pages of the checksum table that are kept in memory.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ChecksumCache {
+    pub used_bytes: u64,
+    pub capacity_bytes: u64,
+    /// Pages that were wanted and were there, and those that had to be read first.
+    pub hits: u64,
+    pub misses: u64,
+    /// The bytes of the export whose pages a journal device has room for.
+    pub journal_covers_bytes: u64,
 }
 
 /// Blocks that were declared lost, by what needed that, and pages of checksums.
@@ -115,6 +130,14 @@ impl Array {
             last_job: self.jobs.last_outcome(),
             log_capacity_bytes: log.capacity * BLOCK64,
             log_used_bytes: (log.head - log.tail) * BLOCK64,
+            checksum_cache: ChecksumCache {
+                used_bytes: checksums.memory().0,
+                capacity_bytes: checksums.memory().1,
+                hits: counts.hits.get(),
+                misses: counts.misses.get(),
+                journal_covers_bytes: (record.extras.table_copy)
+                    .map_or(0, |copy| copy.regions.saturating_mul(REGION).min(record.size)),
+            },
             writes_by_method: WriteMethods {
                 full_stripe: stripes.written_by(Method::FullStripe),
                 read_modify_write: stripes.written_by(Method::ReadModifyWrite),

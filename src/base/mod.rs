@@ -3,6 +3,7 @@
 pub mod buffer;
 pub mod complaint;
 pub mod counter;
+pub mod memory;
 pub mod pieces;
 pub mod position;
 pub mod range_lock;

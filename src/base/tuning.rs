@@ -29,7 +29,7 @@ pub const DEFAULT_CACHE_SIZE: u64 = 256 * MIB;
 /// Below this dirty share of the cache, blocks stay to absorb rewrites and meet their neighbours.
 pub const DEFAULT_LOW_WATER: f64 = 0.4;
 pub const DEFAULT_MAX_AGE: Duration = Duration::from_secs(30);
-/// Memory for pages of the checksum table. It covers 30 GiB of data.
+/// Memory for pages of the checksum table where no server sets it. It covers 30 GiB of data.
 pub const DEFAULT_TABLE_CACHE: u64 = 32 * MIB;
 
 // Direct writes.

@@ -80,6 +80,8 @@ pub struct Prefetch {
     claimed: Cell<u64>,
     /// The members may have changed since it was read.
     outdated: Cell<bool>,
+    /// They have changed before this address.
+    current_from: Cell<Address>,
     started_at_read: u64,
 }
 
@@ -95,9 +97,14 @@ impl Prefetch {
         self.result.get()?.as_ref()
     }
 
+    /// The part of its range that no write has overtaken.
+    pub fn usable(&self) -> Range<Address> {
+        self.current_from.get().max(self.range.start)..self.range.end
+    }
+
     /// Whether all of these blocks have arrived.
     pub fn holds(&self, blocks: &Range<Address>) -> bool {
-        let covers = self.range.start <= blocks.start && blocks.end <= self.range.end;
+        let covers = self.usable().start <= blocks.start && blocks.end <= self.range.end;
         covers && self.result.get().is_some_and(Option::is_some)
     }
 
@@ -115,16 +122,16 @@ impl ReadAhead {
         (self.bytes / BLOCK64) as usize
     }
 
-    fn overlapping(&self, range: &Range<Address>) -> SmallVec<[Rc<Prefetch>; 2]> {
+    pub fn overlapping(&self, range: &Range<Address>) -> SmallVec<[Rc<Prefetch>; 2]> {
         let before_end = self.fetches.range(..range.end).rev().map(|(_, fetch)| fetch);
         before_end.take_while(|fetch| fetch.range.end > range.start).cloned().collect()
     }
 
-    /// The fetches that cover any of these blocks, which count as used.
-    pub fn claim(&mut self, blocks: &Range<Address>) -> SmallVec<[Rc<Prefetch>; 2]> {
-        let fetches = self.overlapping(blocks);
+    /// The fetches that cover any of these bytes, which count as used.
+    pub fn claim(&mut self, range: &Range<Address>) -> SmallVec<[Rc<Prefetch>; 2]> {
+        let fetches = self.overlapping(range);
         for fetch in &fetches {
-            let reached = blocks.end.min(fetch.range.end) - fetch.range.start;
+            let reached = range.end.min(fetch.range.end) - fetch.range.start;
             fetch.claimed.set(fetch.claimed.get().max(reached));
         }
         fetches
@@ -150,8 +157,14 @@ impl ReadAhead {
         }
     }
 
+    /// Drops what was fetched of a range of blocks. What lies past it in the same fetch stays.
     pub fn forget(&mut self, range: &Range<Address>, counters: &Counters) {
-        self.overlapping(range).iter().for_each(|fetch| self.remove(fetch.range.start, counters));
+        for fetch in self.overlapping(range) {
+            match range.end < fetch.range.end {
+                true => fetch.current_from.set(fetch.current_from.get().max(range.end)),
+                false => self.remove(fetch.range.start, counters),
+            }
+        }
     }
 
     fn remember(&mut self, next: Address, mut stream: Stream, counters: &Counters) {
@@ -234,13 +247,14 @@ impl ReadAhead {
     }
 
     fn add(&mut self, range: Range<Address>, counters: &Counters) -> Rc<Prefetch> {
-        let (result, arrived, claimed, outdated) = Default::default();
+        let (result, arrived, claimed, outdated, current_from) = Default::default();
         let fetch = Rc::new(Prefetch {
             range,
             result,
             arrived,
             claimed,
             outdated,
+            current_from,
             started_at_read: self.reads,
         });
         self.bytes += fetch.length();

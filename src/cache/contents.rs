@@ -81,9 +81,14 @@ impl Contents {
         self.ahead.borrow_mut().follow(range, end, &self.settings(), cached, &self.counters)
     }
 
-    /// The fetches that cover any of these blocks, which count as used.
-    pub fn claim(&self, blocks: &Range<Address>) -> smallvec::SmallVec<[Rc<Prefetch>; 2]> {
-        self.ahead.borrow_mut().claim(blocks)
+    /// The fetches that cover any of these bytes, which count as used.
+    pub fn claim(&self, range: &Range<Address>) -> smallvec::SmallVec<[Rc<Prefetch>; 2]> {
+        self.ahead.borrow_mut().claim(range)
+    }
+
+    /// The fetches that cover any of a range, the last first.
+    pub fn fetches_in(&self, range: Range<Address>) -> smallvec::SmallVec<[Rc<Prefetch>; 2]> {
+        self.ahead.borrow().overlapping(&range)
     }
 
     /// Caches what the members hold right now.

@@ -9,7 +9,7 @@ use tokio::time::Instant;
 use super::admission::Admission;
 use super::contents::Contents;
 use super::dirty::Taken;
-use super::policy::{Decision, LONGEST_SLEEP, Situation, decide};
+use super::policy::{Decision, LONGEST_SLEEP, Situation, decide, scattered_limit};
 use super::read::Reader;
 use crate::base::BLOCK64;
 use crate::base::task::{Uncancelled, uncancelled};
@@ -21,6 +21,8 @@ pub struct Destager {
     running: Cell<usize>,
     /// When the latest batch ended, and how long it took.
     latest: Cell<Option<(Instant, Duration)>>,
+    /// A moving average over recent batches.
+    time_a_block: Cell<Option<Duration>>,
 }
 
 impl Destager {
@@ -36,6 +38,7 @@ impl Destager {
             admission,
             running: Cell::new(0),
             latest: Cell::new(None),
+            time_a_block: Cell::new(None),
         })
     }
 
@@ -86,7 +89,10 @@ impl Destager {
             reading: self.reader.waits_for_members(),
         };
         match decide(&situation) {
-            Decision::Start(wanted) => dirty.take(&wanted, self.batch_limit()).ok_or(None),
+            Decision::Start(wanted) => {
+                let scattered = scattered_limit(self.time_a_block.get(), array.rotational());
+                dirty.take(&wanted, self.batch_limit(), scattered).ok_or(None)
+            }
             Decision::Wait(until) => Err(until),
         }
     }
@@ -110,6 +116,10 @@ impl Destager {
         contents.share_memory();
         contents.counters.destaged.add(held.len() as u64 * BLOCK64);
         self.admission.note_destaged(held.len());
+        if let Some(time) = started.elapsed().checked_div(held.len() as u32) {
+            let average = self.time_a_block.get().map_or(time, |average| (average * 7 + time) / 8);
+            self.time_a_block.set(Some(average));
+        }
         held.into_iter().for_each(|(block, _)| contents.correct(&lock, block));
         drop(lock);
         self.running.set(self.running.get() - 1);

@@ -169,22 +169,26 @@ impl Dirty {
         self.waiting.first().map(|(position, start)| (*position, self.groups[start].since))
     }
 
-    /// Takes groups for a batch of at most `limit` blocks, or one group that is larger.
-    pub fn take(&mut self, wanted: &Wanted, limit: usize) -> Option<Taken> {
+    /// Takes groups for a batch of at most `limit` blocks, of which at most `scattered` lie in
+    /// groups that are not whole; or else one group that is larger.
+    pub fn take(&mut self, wanted: &Wanted, limit: usize, scattered: usize) -> Option<Taken> {
         let is_due = |group: &Group| {
             group.oldest < wanted.logged_before
                 || wanted.dirtied_before.is_some_and(|it| group.since <= it)
         };
-        let (mut starts, mut blocks) = (Vec::new(), 0);
+        let (mut starts, mut blocks, mut loose) = (Vec::new(), 0, 0);
+        let whole_group = (self.group_size / BLOCK64) as usize;
         // Says whether the batch has room for more.
         let mut offer = |start: Address, group: &mut Group, due: bool| {
-            let fits = starts.is_empty() || blocks + group.blocks <= limit;
+            let adds = group.blocks % whole_group;
+            let fits =
+                starts.is_empty() || (blocks + group.blocks <= limit && loose + adds <= scattered);
             let spared = |group: &mut Group| {
                 std::mem::take(&mut group.recent) && group.oldest >= wanted.aging
             };
             if fits && !group.taken && (due || (blocks < wanted.excess && !spared(group))) {
                 group.taken = true;
-                blocks += group.blocks;
+                (blocks, loose) = (blocks + group.blocks, loose + adds);
                 starts.push(start);
             }
             (fits, blocks)

@@ -11,21 +11,28 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use rustc_hash::FxHashMap;
+use tokio::time::Instant;
 
 use super::contents::Contents;
 use super::counters::Raised;
 use super::direct::{Turn, write_direct};
 use crate::array::IoError;
-use crate::base::position::Address;
+use crate::base::buffer::Buffer;
+use crate::base::pieces::Pieces;
+use crate::base::position::{Address, Run};
 use crate::base::task::Signal;
-use crate::base::{BLOCK64, MIB};
+use crate::base::{BLOCK, BLOCK64, MIB};
 
 /// How long a band waits after its latest fragment, or after the latest merged band was
 /// acknowledged, which is what lets the client send more.
 const PATIENCE: Duration = Duration::from_millis(10);
+/// Between two waits of a write that is alone. It doubles with each that comes to nothing.
+const FIRST_PAUSE_ALONE: Duration = Duration::from_millis(500);
 const LONGEST_WAIT: u32 = 30;
 /// Requests this close to a recent one count as the same stream.
 const NEARBY: u64 = 4 * MIB;
+/// A request this long may well be the first of a stream.
+const LONG_REQUEST: u64 = MIB;
 const STREAMS: usize = 16;
 /// The most fragments that pass without waiting, after waits that came to nothing.
 const LONGEST_BACKOFF: u32 = 256;
@@ -47,6 +54,8 @@ pub struct Gathering {
     misses: Cell<u32>,
     to_skip: Cell<u32>,
     paying_off: Cell<bool>,
+    /// When a fragment last waited with no other write in flight.
+    waited_alone: Cell<Option<Instant>>,
 }
 
 #[derive(Default)]
@@ -56,6 +65,25 @@ struct Band {
     /// Whether it was written directly, once that is settled.
     outcome: Cell<Option<Result<bool, IoError>>>,
     changed: Signal,
+}
+
+/// Copies together the parts of each block that lies in several fragments.
+fn in_whole_blocks(fragments: Pieces<Address>) -> Pieces<Address> {
+    let mut pieces = Vec::new();
+    for range in fragments.ranges() {
+        let (start, end) = (range.start.round_up(BLOCK64), range.end.round_down(BLOCK64));
+        if start < end {
+            pieces.extend(fragments.within(start..end));
+        }
+        if start <= end && end < range.end {
+            let mut block = Buffer::new(BLOCK);
+            for (at, part) in fragments.within(end.block()) {
+                block[(at - end) as usize..][..part.len()].copy_from_slice(&part);
+            }
+            pieces.push((end, block.freeze()));
+        }
+    }
+    pieces.into_iter().collect()
 }
 
 impl Gathering {
@@ -69,7 +97,7 @@ impl Gathering {
         let mut recent = self.recent.borrow_mut();
         let stream = recent.iter().position(|(end, _)| end.0.abs_diff(range.start.0) <= NEARBY);
         let length = stream.map_or(0, |at| recent[at].1.saturating_add(1));
-        self.in_stream.set(length >= 2);
+        self.in_stream.set(length >= 2 || range.length() >= LONG_REQUEST);
         recent.remove(stream.unwrap_or(STREAMS - 1));
         recent.push_front((range.end, length));
     }
@@ -84,6 +112,21 @@ impl Gathering {
         self.to_skip.set((4u32.saturating_pow(self.misses.get()) / 16).min(LONGEST_BACKOFF));
     }
 
+    /// Whether other writes may be on their way. A hard disk's cache can answer each before the next has
+    /// arrived, so now and then one that is alone waits to find out.
+    fn may_have_company(&self, contents: &Contents) -> bool {
+        if self.requests.get() > 1 || self.paying_off.get() {
+            return true;
+        }
+        let pause = FIRST_PAUSE_ALONE * 2u32.pow(self.misses.get().min(6));
+        let is_due = contents.array.rotational()
+            && self.waited_alone.get().is_none_or(|then| then.elapsed() >= pause);
+        if is_due {
+            self.waited_alone.set(Some(Instant::now()));
+        }
+        is_due
+    }
+
     /// Offers part of a band of this size. Returns false if the caller has to log it after all.
     pub async fn offer(
         self: &Rc<Self>,
@@ -93,17 +136,13 @@ impl Gathering {
         (address, data): &(Address, Bytes),
     ) -> Result<bool, IoError> {
         let start = address.round_down(size);
-        if !(address.0 | data.len() as u64).is_multiple_of(BLOCK64) {
-            return Ok(false);
-        }
         let joinable = || self.bands.borrow().get(&start).cloned();
         if joinable().is_none() {
             if !self.in_stream.get() {
                 return Ok(false);
             }
-            let alone = || self.requests.get() == 1 && !self.paying_off.get();
             let skip = self.to_skip.replace(self.to_skip.get().saturating_sub(1)) > 0;
-            if skip || alone() || contents.is_dirty(start..start + size) {
+            if skip || contents.is_dirty(start..start + size) || !self.may_have_company(contents) {
                 return Ok(false);
             }
         }
@@ -141,10 +180,13 @@ impl Gathering {
         band: Rc<Band>,
     ) {
         let is_whole = || band.filled.get() >= size;
+        // Where the members seek, a band that is logged costs more than a longer wait does.
+        let is_proven = self.paying_off.get() && contents.array.rotational();
+        let patience = if is_proven { 3 * PATIENCE } else { PATIENCE };
         for _ in 0..LONGEST_WAIT {
             let progress = || (band.filled.get(), self.written.get());
             let before = progress();
-            let _ = tokio::time::timeout(PATIENCE, band.changed.when(is_whole)).await;
+            let _ = tokio::time::timeout(patience, band.changed.when(is_whole)).await;
             if is_whole() || (progress() == before && self.writing.get() == 0) {
                 break;
             }
@@ -155,7 +197,8 @@ impl Gathering {
         let mut outcome = Ok(false);
         if is_whole() {
             let _writing = Raised::by(&self.writing, 1);
-            outcome = write_direct(&contents, turns, pieces.into_iter().collect()).await;
+            outcome =
+                write_direct(&contents, turns, in_whole_blocks(pieces.into_iter().collect())).await;
             self.written.set(self.written.get() + 1);
         }
         band.outcome.set(Some(outcome));

@@ -14,6 +14,8 @@ use crate::base::position::LogPosition;
 use crate::base::tuning::LONGEST_REST;
 
 const BATCHES_AT_ONCE: usize = 4;
+const SHORT_BATCH: usize = 64;
+const QUICK_BLOCK: Duration = Duration::from_micros(500);
 /// How long a batch that is not urgent gives way to client reads, just above the low mark.
 const YIELD_TO_READS: Duration = Duration::from_millis(20);
 /// A timer that is further off than this is set again on the way.
@@ -44,6 +46,15 @@ pub enum Decision {
     Start(Wanted),
     /// Until something changes, or until this time.
     Wait(Option<Instant>),
+}
+
+/// The most blocks of partial groups for the next batch, given the time that each took in the last.
+///
+/// The accesses for them go out in one burst, which clients' requests queue behind. On members that
+/// are quick, that is most of a request's time. On others, long batches save seeks and flushes.
+pub fn scattered_limit(time_a_block: Option<Duration>, rotational: bool) -> usize {
+    let is_quick = !rotational && time_a_block.is_none_or(|time| time < QUICK_BLOCK);
+    if is_quick { SHORT_BATCH } else { usize::MAX }
 }
 
 /// How pressing it is to destage the blocks that lie before each of three positions in the log.

@@ -13,8 +13,11 @@ use super::counters::Raised;
 use crate::array::IoError;
 use crate::base::pieces::Pieces;
 use crate::base::position::{Address, Run, round_out};
+use crate::base::tuning::{GREATEST_DEPTH, LONGEST_FETCH};
 use crate::base::{BLOCK, BLOCK64};
 use crate::raid::Spans;
+
+const FETCHES_AT_ONCE: u64 = 3;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Extent {
@@ -47,7 +50,7 @@ impl Reader {
         let (run, fetches) = self.contents.follow(&range);
         fetches.into_iter().for_each(|fetch| self.fetch_ahead(fetch));
         // A scan that is too long to stay in the cache is not worth copying into it.
-        let (pieces, missed) = self.read_blocks(blocks.clone(), run <= settings.size / 4).await?;
+        let (pieces, missed) = self.read_blocks(&range, run <= settings.size / 4).await?;
         self.contents.counters.read_misses.add(missed);
         self.contents.counters.read_hits.add(blocks.end - blocks.start - missed);
         Ok(match blocks == range {
@@ -56,9 +59,25 @@ impl Reader {
         })
     }
 
+    /// Fetches what a stream of reads would want after this range, without reading the range.
+    pub fn read_ahead_of(&self, range: &Range<Address>) {
+        self.contents.follow(range).1.into_iter().for_each(|fetch| self.fetch_ahead(fetch));
+        self.contents.claim(range);
+    }
+
     fn fetch_ahead(&self, fetch: Rc<Prefetch>) {
-        let stripes = self.contents.array.stripes().clone();
+        let (array, stripes) = (&self.contents.array, self.contents.array.stripes().clone());
+        // A disk that is shown much of a stream at once leaps over the gaps in it, and then has to
+        // come back. So only a few fetches go out together.
+        let window = (FETCHES_AT_ONCE * LONGEST_FETCH).max(2 * array.geometry().band());
+        let behind = fetch.range.end.back(window);
+        let earlier = array
+            .rotational()
+            .then(|| self.contents.fetches_in(behind.back(GREATEST_DEPTH)..behind));
         tokio::task::spawn_local(async move {
+            for earlier in earlier.into_iter().flatten().rev() {
+                earlier.result().await;
+            }
             fetch.deliver(match stripes.lock_for_reading(from_ref(&fetch.range)).await {
                 Ok(lock) if lock.is_held() => {
                     stripes.read(&lock, from_ref(&fetch.range)).await.ok()
@@ -69,7 +88,7 @@ impl Reader {
     }
 
     pub async fn block(&self, address: Address) -> Result<Bytes, IoError> {
-        let (pieces, _) = self.read_blocks(address.block(), true).await?;
+        let (pieces, _) = self.read_blocks(&(address..address + 1), true).await?;
         pieces.share(address, BLOCK).ok_or(IoError::Io)
     }
 
@@ -77,19 +96,19 @@ impl Reader {
         let (blocks, most) = (round_out(&range, BLOCK64), self.contents.settings().size / 4);
         let end = blocks.end.min((blocks.start + most).round_down(BLOCK64));
         for slice in (blocks.start..end).slices(256 * BLOCK64) {
-            self.read_blocks(slice, true).await?;
+            self.read_blocks(&slice, true).await?;
         }
         Ok(())
     }
 
-    /// Whole blocks, and how many of their bytes had to be asked of the array.
+    /// The blocks of a range, and how many of their bytes had to be asked of the array.
     async fn read_blocks(
         &self,
-        blocks: Range<Address>,
+        range: &Range<Address>,
         keep: bool,
     ) -> Result<(Pieces<Address>, u64), IoError> {
         let (mut found, mut wanted) = (Vec::new(), Spans::default());
-        let prefetched = self.contents.claim(&blocks);
+        let (blocks, prefetched) = (round_out(range, BLOCK64), self.contents.claim(range));
         // A scan that read-ahead has served need not look up each block, nor count as using it.
         let scanned = !keep && prefetched.iter().any(|prefetch| prefetch.holds(&blocks));
         {
@@ -123,7 +142,7 @@ impl Reader {
         for prefetch in prefetched {
             // If it failed, the client's own read finds out whether the fault lies in its part.
             let Some(pieces) = prefetch.result().await else { continue };
-            let served = wanted.without(&wanted.without(&Spans::from(prefetch.range.clone())));
+            let served = wanted.without(&wanted.without(&Spans::from(prefetch.usable())));
             for piece in served.runs().iter().flat_map(|run| pieces.within(run.clone())) {
                 self.contents.counters.ahead_used.add(piece.1.len() as u64);
                 if keep && prefetch.is_current() {

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use tokio::time::Instant;
 
 use super::dirty::{Dirty, Wanted};
-use super::policy::{Decision, Situation, decide};
+use super::policy::{Decision, Situation, decide, scattered_limit};
 use super::settings::{CacheMode, CacheSettings};
 use crate::array::{LogState, LogUse, NewBlock};
 use crate::base::BLOCK64;
@@ -122,16 +122,28 @@ fn whole_groups_go_first_and_a_sweep_passes_once_over_those_written_again() {
     ];
     for (writes, wanted, limit, expected) in cases {
         let mut dirty = after(writes);
-        let held = dirty.take(&wanted, limit).map_or(Vec::new(), |it| dirty.blocks_of(&it, limit));
+        let held =
+            dirty.take(&wanted, limit, limit).map_or(Vec::new(), |it| dirty.blocks_of(&it, limit));
         let blocks: Vec<_> = held.iter().map(|(block, _)| block.address.0 / BLOCK64).collect();
         assert_eq!(blocks, expected, "{writes:?} {wanted:?}");
     }
 }
 
 #[test]
+fn a_batch_on_quick_members_has_few_scattered_blocks_but_any_whole_groups() {
+    let mut dirty = after(&[0, 8, 12, 4, 5, 6, 7]);
+    let taken = dirty.take(&wanted(9, 0, 0), 9, 2).unwrap();
+    assert_eq!(dirty.blocks_of(&taken, 9).len(), 4 + 2);
+    let [quick, slow] = [100, 900].map(|micros| Some(Duration::from_micros(micros)));
+    let cases = [(None, false), (quick, false), (slow, false), (quick, true), (None, true)];
+    let is_short = cases.map(|(time, rotational)| scattered_limit(time, rotational) < usize::MAX);
+    assert_eq!(is_short, [true, true, false, false, false]);
+}
+
+#[test]
 fn a_block_that_is_written_again_during_its_batch_stays_dirty() {
     let mut dirty = after(&[0, 2]);
-    let taken = dirty.take(&wanted(2, 0, 0), 9).unwrap();
+    let taken = dirty.take(&wanted(2, 0, 0), 9, 9).unwrap();
     let held = dirty.blocks_of(&taken, 9);
     assert!(write(&mut dirty, 7, 2) && dirty.oldest().is_none());
     dirty.finish(taken, &held, Instant::now());

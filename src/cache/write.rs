@@ -5,7 +5,7 @@ use std::rc::Rc;
 use std::slice::from_ref;
 
 use bytes::Bytes;
-use futures_util::future::join_all;
+use futures_util::future::{join_all, try_join_all};
 use smallvec::SmallVec;
 use tokio::time::Instant;
 
@@ -19,10 +19,11 @@ use super::settings::{CacheMode, LargeWrites, SyncMode};
 use crate::array::{IoError, NewBlock};
 use crate::base::buffer::Buffer;
 use crate::base::position::{Address, LogPosition, Run, round_out};
-use crate::base::range_lock::RangeLock;
+use crate::base::range_lock::{RangeGuard, RangeLock};
 use crate::base::tuning::{SHORTEST_DIRECT, SHORTEST_FRAGMENT};
 use crate::base::{BLOCK, BLOCK64, MIB};
 use crate::format::frame::{Logged, Record};
+use crate::raid::Spans;
 
 /// A longer request is written as several, so that it starts sooner and holds less.
 const LONGEST_DIRECT: u64 = 4 * MIB;
@@ -39,11 +40,13 @@ pub struct Writer {
     commits: Commits,
     /// Held by a write until it has its place in the log, or has ended if it takes none.
     order: RangeLock<Address>,
+    /// Held on a block that a write covers in part, from reading it to logging it.
+    edges: RangeLock<Address>,
 }
 
 impl Writer {
     pub fn new(contents: &Rc<Contents>, reader: &Rc<Reader>, admission: Rc<Admission>) -> Rc<Self> {
-        let (gathering, commits, order) = Default::default();
+        let (gathering, commits, order, edges) = Default::default();
         Rc::new(Self {
             contents: contents.clone(),
             reader: reader.clone(),
@@ -51,6 +54,7 @@ impl Writer {
             gathering,
             commits,
             order,
+            edges,
         })
     }
 
@@ -84,7 +88,7 @@ impl Writer {
     }
 
     pub(super) async fn take_turn(&self, range: &Range<Address>) -> Turn {
-        Rc::new(self.order.exclusive(from_ref(&round_out(range, BLOCK64))).await)
+        Rc::new(self.order.exclusive(from_ref(range)).await)
     }
 
     /// Waits until what a frame holds may be acknowledged.
@@ -142,23 +146,36 @@ impl Writer {
         frames.into_iter().try_fold(None, |last, frame| Ok(last.max(frame?)))
     }
 
+    /// The blocks that a part of a request covers only in part, and a lock on them.
+    async fn read_edges(
+        &self,
+        part: &Range<Address>,
+        request: &Range<Address>,
+    ) -> Result<(Option<RangeGuard<Address>>, Vec<(Address, Bytes)>), IoError> {
+        let ends = [part.start, part.end].into_iter().filter(|end| !end.is_multiple_of(BLOCK64));
+        let blocks: Spans<_> = ends.map(|end| end.round_down(BLOCK64).block()).collect();
+        let lock = self.edges.exclusive(blocks.runs()).await;
+        if part.end == request.end && request.length() <= LONGEST_DIRECT {
+            // A stream that is off the grid would otherwise wait for a seek at each request.
+            self.reader.read_ahead_of(request);
+        }
+        let read = async |address| self.reader.block(address).await.map(|block| (address, block));
+        Ok((Some(lock), try_join_all(blocks.steps(BLOCK).map(read)).await?))
+    }
+
     /// Appends data to the log and makes it dirty.
     async fn log(&self, turn: &Turn, start: Address, data: Bytes) -> Result<Frame, IoError> {
         let (contents, range) = (&self.contents, start..start + data.len() as u64);
         if range.is_empty() {
             return Ok(None);
         }
-        let (blocks, mut edges) = (round_out(&range, BLOCK64), Vec::new());
-        assert!(
-            turn.range_at(start).is_some_and(|held| blocks.end <= held.end),
-            "it is another's turn"
-        );
-        for address in [blocks.start, blocks.end.back(BLOCK64)] {
-            let partial = address < range.start || address + BLOCK64 > range.end;
-            if partial && edges.last().is_none_or(|(last, _)| *last != address) {
-                edges.push((address, Box::pin(self.reader.block(address)).await?));
-            }
-        }
+        let blocks = round_out(&range, BLOCK64);
+        let request = turn.range_at(start).filter(|held| range.end <= held.end);
+        let request = request.expect("it is this write's turn");
+        let (_merging, edges) = match blocks == range {
+            true => Default::default(),
+            false => Box::pin(self.read_edges(&range, &request)).await?,
+        };
         let block_at = |address: Address| {
             let mut block = Buffer::new(BLOCK);
             if let Some((_, old)) = edges.iter().find(|(edge, _)| *edge == address) {

@@ -5,6 +5,7 @@ use anyhow::Result;
 use super::args::ServerArgs;
 use super::facts::{self, Fact, fact, percent};
 use super::output::{self, BAD, BOLD, Cell, PLAIN, Table, WARN, paint};
+use crate::array::ArrayStatus;
 use crate::base::units::format_size;
 use crate::daemon::status::{ArrayReport, ServerStatus, by_method};
 
@@ -74,6 +75,17 @@ fn describe(report: &ArrayReport, server: &ServerStatus) -> String {
     text + "\n  " + &table.to_string().replace('\n', "\n  ")
 }
 
+fn checksums(array: &ArrayStatus) -> Fact {
+    let cache = array.checksum_cache;
+    let (used, capacity) = (format_size(cache.used_bytes), format_size(cache.capacity_bytes));
+    let hits = percent(cache.hits, cache.hits + cache.misses);
+    let copy = match cache.journal_covers_bytes {
+        0 => String::new(),
+        bytes => format!("; the journal has room for {} of them", percent(bytes, array.size)),
+    };
+    fact("checksums", format!("{used} of {capacity} in memory, {hits} hits{copy}"))
+}
+
 fn counts(report: &ArrayReport, server: &ServerStatus) -> Vec<Fact> {
     let (array, volume, cache) = (report.array(), &report.volume, &report.volume.cache);
     let listen: Vec<_> = server.listen.iter().map(ToString::to_string).collect();
@@ -88,6 +100,7 @@ fn counts(report: &ArrayReport, server: &ServerStatus) -> Vec<Fact> {
             ),
         ),
         facts::cache(cache),
+        checksums(array),
         fact(
             "reads",
             format!(

@@ -93,6 +93,8 @@ pub struct ArrayConfig {
     /// How long every client's requests wait while the array is failed or out of space.
     pub outage_wait: Duration,
     pub settings: array::Settings,
+    /// Without it, the arrays share a part of the machine's memory for checksums.
+    pub checksum_memory: Option<u64>,
     pub cache: CacheSettings,
     pub advisor: AdvisorSettings,
     /// A model of the members. Without one the advisor fits its own.
@@ -143,6 +145,7 @@ impl Default for ArrayConfig {
             wait_for_members: Duration::from_secs(30),
             outage_wait: Duration::ZERO,
             settings: array::Settings::default(),
+            checksum_memory: None,
             cache: CacheSettings::default(),
             advisor: AdvisorSettings::default(),
             advisor_disk: None,

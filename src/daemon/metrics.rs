@@ -96,6 +96,10 @@ const OF_ARRAYS: &[Metric<ArrayReport>] = &[
     ("cache_write_stalls_total", "Writes that waited for room.", |it| it.volume.cache.write_stalls),
     ("read_ahead_used_bytes_total", "Read-ahead that a client then read.", |it| it.volume.cache.read_ahead_used_bytes),
     ("read_ahead_wasted_bytes_total", "Read-ahead that was dropped unread.", |it| it.volume.cache.read_ahead_wasted_bytes),
+    ("checksum_cache_capacity_bytes", "Memory that checksums may take.", |it| it.array().checksum_cache.capacity_bytes),
+    ("checksum_cache_used_bytes", "Memory that checksums take.", |it| it.array().checksum_cache.used_bytes),
+    ("checksum_cache_hits_total", "Pages of checksums that were found in memory.", |it| it.array().checksum_cache.hits),
+    ("checksum_cache_misses_total", "Pages of checksums that had to be read first.", |it| it.array().checksum_cache.misses),
     ("log_capacity_bytes", "The size of the log.", |it| it.array().log_capacity_bytes),
     ("log_used_bytes", "The part of the log in use.", |it| it.array().log_used_bytes),
 ];

@@ -7,6 +7,7 @@ use rustix::mm::{self, MapFlags, MlockAllFlags, ProtFlags};
 use rustix::process::{self, Resource, Rlimit};
 use tokio::runtime::{Builder, LocalOptions, LocalRuntime};
 
+use crate::base::memory::usable_memory;
 use crate::base::{MIB, buffer};
 use crate::config::Config;
 
@@ -41,18 +42,17 @@ pub(super) fn set_memory_aside(config: &Config) {
     let caches = config.arrays.iter().map(|array| array.cache.size.saturating_add(IN_FLIGHT));
     let wanted = caches.fold(request_memory(config), u64::saturating_add);
     // A cache that is set larger than the machine must not be what runs it out of memory.
-    buffer::set_aside(wanted.min(machine_memory() / 2) as usize);
+    buffer::set_aside(wanted.min(usable_memory() / 2) as usize);
 }
 
 /// The budget for requests in flight, which on a small machine must leave room for the mount.
 pub(super) fn request_memory(config: &Config) -> u64 {
-    config.request_memory.min((machine_memory() / 16).max(MIB))
+    config.request_memory.min((usable_memory() / 16).max(MIB))
 }
 
-fn machine_memory() -> u64 {
-    // SAFETY: `sysconf` only reads a system setting.
-    let pages = unsafe { libc::sysconf(libc::_SC_PHYS_PAGES) };
-    u64::try_from(pages).unwrap_or(0) * rustix::param::page_size() as u64
+/// What each of so many arrays may take for checksums by default. It is taken as they are used.
+pub(super) fn checksum_memory(arrays: usize) -> u64 {
+    (usable_memory() / 16 / arrays.max(1) as u64 / MIB).max(1) * MIB
 }
 
 /// Locks pages as they are first touched, so that locking adds nothing to resident memory.

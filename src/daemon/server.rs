@@ -14,6 +14,7 @@ use tracing::{error, info, warn};
 
 use super::alerts::{Alert, Alerts};
 use super::array_thread::ArrayThread;
+use super::process;
 use super::sockets::Sockets;
 use super::status::{ServerStatus, Unavailable};
 use super::stop::Stop;
@@ -71,7 +72,11 @@ impl Server {
     /// Starts each array that does not run yet. It fails only if none runs then: one array's
     /// trouble must not keep the others from their clients.
     pub async fn start_arrays(&self) -> Result<()> {
-        let configs = self.config.borrow().arrays.clone();
+        let mut configs = self.config.borrow().arrays.clone();
+        let share = process::checksum_memory(configs.len());
+        for config in &mut configs {
+            config.settings.table_cache = config.checksum_memory.unwrap_or(share);
+        }
         let outcomes = join_all(configs.iter().enumerate().map(async |(index, config)| {
             let running = self.arrays.borrow().get(index).and_then(|array| array.clone().ok());
             match running {

@@ -104,6 +104,25 @@ impl Areas {
     pub const SMALLEST_JOURNAL: u64 = HEAD + SMALLEST_LOG;
 }
 
+/// A copy of the table's pages on the journal devices, past the longest data log. The nth block
+/// holds the nth region's page, if it passes its checksums.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct TableCopy {
+    /// How many there is room for.
+    pub regions: u64,
+    /// As [`TableArea::nonce`]. A new one empties the copy.
+    pub nonce: u64,
+}
+
+impl TableCopy {
+    pub const OFFSET: u64 = HEAD + LARGEST_DATA_LOG;
+
+    /// The regions that a journal of this size has room for.
+    pub fn room(size: u64) -> u64 {
+        size.min(LARGEST_MEMBER).saturating_sub(Self::OFFSET) / BLOCK64
+    }
+}
+
 /// A replicated run of pages: the allocation map, then one page of the checksum table a region.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct TableArea {

@@ -87,7 +87,7 @@ struct Prefix {
     log: LogId,
     position: LogPosition,
     flushed: LogPosition,
-    reserved: u64,
+    landed: LogPosition,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -96,6 +96,8 @@ pub struct Header {
     pub position: LogPosition,
     /// The log was flushed this far before the frame was written.
     pub flushed: LogPosition,
+    /// The direct writes recorded before this were durable in place by then.
+    pub landed: LogPosition,
     pub crcs: Vec<u32>,
     pub records: Vec<Record>,
 }
@@ -105,17 +107,10 @@ impl Header {
     pub const EMPTY_BYTES: usize = PREFIX_LEN + 8;
 
     pub fn encode(&self, log: LogId, blocks: usize) -> Bytes {
-        let Self { position, flushed, .. } = *self;
+        let Self { position, flushed, landed, .. } = *self;
         let header_blocks = blocks as u32;
-        let prefix = Prefix {
-            magic: MAGIC,
-            checksum: 0,
-            header_blocks,
-            log,
-            position,
-            flushed,
-            reserved: 0,
-        };
+        let prefix =
+            Prefix { magic: MAGIC, checksum: 0, header_blocks, log, position, flushed, landed };
         let mut header = Buffer::zeroed(blocks * BLOCK);
         (prefix, &self.crcs, &self.records)
             .serialize(&mut &mut header[..])
@@ -137,7 +132,7 @@ impl Header {
         let prefix = Prefix::deserialize(&mut header).ok().filter(|it| it.checksum == checksum)?;
         let (crcs, records) = <(Vec<u32>, Vec<Record>)>::deserialize(&mut header).ok()?;
         let owned: usize = records.iter().map(Record::payload_blocks).sum();
-        let Prefix { position, flushed, .. } = prefix;
-        (owned == crcs.len()).then_some(Self { position, flushed, crcs, records })
+        let Prefix { position, flushed, landed, .. } = prefix;
+        (owned == crcs.len()).then_some(Self { position, flushed, landed, crcs, records })
     }
 }

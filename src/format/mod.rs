@@ -14,7 +14,7 @@ pub(crate) mod tests;
 
 pub use areas::{
     Areas, CHUNK, CHUNK_BLOCKS, HEAD, MAX_RELOCATED, NOTE_OFFSET, NOTE_ROOM, RELOCATION_OFFSET,
-    SCRATCH_OFFSET, SECOND_SCRATCH_OFFSET, TableArea,
+    SCRATCH_OFFSET, SECOND_SCRATCH_OFFSET, TableArea, TableCopy,
 };
 pub use record::{
     ArrayRecord, Extent, Extras, Job, JobKind, LogStart, MAX_DAMAGED, MAX_FREED, MAX_NAME, Pass,

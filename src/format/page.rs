@@ -83,6 +83,13 @@ pub struct Merged {
     pub unread: bool,
 }
 
+impl Merged {
+    /// Whether there are copies, and all are valid and alike.
+    pub fn is_unanimous(&self) -> bool {
+        !self.needs_repair && !self.lost.contains(&true)
+    }
+}
+
 impl PageId {
     fn checksum(self, sector: &[u8]) -> u32 {
         let mut hasher = crc32fast::Hasher::new();

@@ -7,7 +7,9 @@ use smallvec::{SmallVec, smallvec};
 use uuid::Uuid;
 
 use super::page::REGION;
-use super::{Areas, CHUNK_BLOCKS, Departed, Device, MAX_JOURNALS, Role, Standing, TableArea};
+use super::{
+    Areas, CHUNK_BLOCKS, Departed, Device, MAX_JOURNALS, Role, Standing, TableArea, TableCopy,
+};
 use crate::base::position::{Address, LogPosition, MemberOffset};
 use crate::base::{BLOCK, BLOCK64, MIB};
 use crate::raid::{Access, Geometry, Place, Slot, SlotSet};
@@ -66,6 +68,9 @@ pub struct Extras {
     pub damage_unlisted: bool,
     /// The devices that a rebuild has filled past its own cursor, and how far.
     pub cursors: Vec<(Uuid, Address)>,
+    pub table_copy: Option<TableCopy>,
+    /// No member's copy of the table is known or suspected to keep the checksum of a trimmed block.
+    pub table_confirmed: bool,
 }
 
 /// A random number, for an epoch or a table area.
@@ -337,6 +342,8 @@ impl ArrayRecord {
         let mut cursors = cursors.chain(self.extras.cursors.iter().map(|(_, cursor)| cursor.0));
         let aligned = cursors.all(|cursor| cursor < HUGE && cursor.is_multiple_of(BLOCK64));
         require(aligned, "a job is in the middle of a block")?;
+        let fits = |copy: TableCopy| copy.regions <= TableCopy::room(u64::MAX);
+        require(self.extras.table_copy.is_none_or(fits), "its copy of the table does not fit")?;
         require(self.damaged.iter().all(|(start, end)| start < end), "a damaged range is empty")?;
         let inside = |&(Address(start), Address(end)): &(Address, Address)| {
             start < end && end <= self.size && (start | end).is_multiple_of(BLOCK64)

@@ -28,6 +28,8 @@ mod required {
 mod optional {
     pub const DAMAGE_UNLISTED: u64 = 1;
     pub const CURSORS: u64 = 2;
+    pub const TABLE_COPY: u64 = 4;
+    pub const TABLE_CONFIRMED: u64 = 8;
 }
 
 /// The start of a superblock, which every version of the format keeps.
@@ -78,6 +80,8 @@ impl Superblock {
         let required = append(&mut body, required::RELOCATED, &self.relocated)
             | append(&mut body, required::FREED, &extras.freed);
         let optional = append(&mut body, optional::CURSORS, &extras.cursors)
+            | append(&mut body, optional::TABLE_COPY, extras.table_copy.as_slice())
+            | if extras.table_confirmed { optional::TABLE_CONFIRMED } else { 0 }
             | if extras.damage_unlisted { optional::DAMAGE_UNLISTED } else { 0 };
         seal_with(VERSION, required, optional, &body)
     }
@@ -122,7 +126,9 @@ impl Superblock {
         self.relocated = take(&mut rest, required & required::RELOCATED)?;
         extras.freed = take(&mut rest, required & required::FREED)?;
         extras.damage_unlisted = optional & optional::DAMAGE_UNLISTED != 0;
+        extras.table_confirmed = optional & optional::TABLE_CONFIRMED != 0;
         extras.cursors = take(&mut rest, optional & optional::CURSORS)?;
+        extras.table_copy = take(&mut rest, optional & optional::TABLE_COPY)?.pop();
         Ok(())
     }
 }

@@ -100,6 +100,8 @@ fn the_fullest_superblock_fits_its_slot() {
         freed: vec![(Address(0), Address(4096)); MAX_FREED],
         damage_unlisted: true,
         cursors: vec![(Uuid::nil(), Address(4096)); 2 * 64],
+        table_copy: Some(TableCopy { regions: 7, nonce: 8 }),
+        table_confirmed: true,
     };
     (0..500).for_each(|id| full.array.strike_off(Uuid::from_u128(1000 + id)));
     assert_eq!(Superblock::decode(&full.encode()), Ok(full));
@@ -150,7 +152,13 @@ fn no_frame_makes_the_decoder_panic_even_with_a_valid_checksum() {
         batch,
     ];
     let (header, mut rng) = (
-        Header { position: LogPosition(5), flushed: LogPosition(3), crcs: vec![7, 8, 9], records },
+        Header {
+            position: LogPosition(5),
+            flushed: LogPosition(3),
+            landed: LogPosition(2),
+            crcs: vec![7, 8, 9],
+            records,
+        },
         fastrand::Rng::with_seed(1),
     );
     let id = LogId { array: Uuid::from_u128(1), epoch: 2 };

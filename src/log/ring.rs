@@ -51,6 +51,8 @@ struct State {
     id: LogId,
     tail: LogPosition,
     flushed: LogPosition,
+    /// What frames say in the field of that name.
+    landed: LogPosition,
     written: LogPosition,
     head: LogPosition,
     last_frame: LogPosition,
@@ -203,6 +205,12 @@ impl Ring {
         state.flushed = state.flushed.max(end);
     }
 
+    /// Has frames say from now on that the work recorded before `end` is durable in place.
+    pub fn note_landed(&self, end: LogPosition) {
+        let mut state = self.state.borrow_mut();
+        state.landed = state.landed.max(end);
+    }
+
     /// The position of the first frame that somebody holds.
     pub fn first_held(&self) -> Option<LogPosition> {
         let mut state = self.state.borrow_mut();
@@ -257,6 +265,7 @@ impl State {
             id,
             tail,
             flushed,
+            landed: LogPosition::ZERO,
             written,
             head,
             last_frame,
@@ -287,7 +296,7 @@ impl State {
         let capacity = self.medium.blocks();
         let mut blocks = Vec::with_capacity((self.head - self.written) as usize);
         for mut draft in self.queue.drain(..) {
-            draft.header.flushed = self.flushed;
+            (draft.header.flushed, draft.header.landed) = (self.flushed, self.landed);
             let header = draft.header.encode(self.id, draft.header_blocks);
             let header =
                 (0..draft.header_blocks).map(|at| header.slice(at * BLOCK..(at + 1) * BLOCK));

@@ -23,6 +23,8 @@ pub struct Scan {
     pub records: Vec<(LogPosition, Record, Vec<Logged>)>,
     /// Where that run ends.
     pub end: LogPosition,
+    /// The furthest that any of its frames calls landed.
+    pub landed: LogPosition,
     /// The run ends too soon for a crash to explain: flushed frames are damaged on every copy,
     /// or no copy could be read.
     pub garbled: bool,
@@ -108,6 +110,7 @@ impl Reader {
                 uneven.push(block);
             }
             scan.uneven.append(&mut uneven);
+            scan.landed = scan.landed.max(frame.header.landed);
             let mut payload = frame.blocks[frame.blocks.len() - frame.header.crcs.len()..].iter();
             for record in frame.header.records {
                 let owned = payload.by_ref().take(record.payload_blocks()).copied().collect();

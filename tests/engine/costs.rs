@@ -97,7 +97,7 @@ fn cold_sequential_small_reads_cost_at_most_a_tenth_of_an_operation() {
 
 /// With a table cache of 16 pages for 270, nearly every request misses it.
 #[test]
-fn a_cold_checksum_page_costs_one_access_for_each_copy() {
+fn a_cold_checksum_page_costs_at_most_one_access_for_each_copy() {
     let each = |checksums: bool, write: bool| {
         boot(async {
             let power = Power::new(0);

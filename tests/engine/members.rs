@@ -41,7 +41,8 @@ fn a_slow_member_is_read_around_until_it_recovers() {
     let rig = Rig::new(raid5());
     let data = rig.fill(3 * MIB);
     rig.serve(&[], async |volume| {
-        read(volume, 2 * MIB, BLOCK64).await.unwrap();
+        // That brings all copies of the checksums into memory.
+        volume.extents(0, MIB).await.unwrap();
         rig.disk(1).faults().read_delay = Duration::from_secs(2);
         let started = Instant::now();
         for offset in (0..MIB).step_by(96 << 10) {

@@ -321,9 +321,10 @@ fn moving_a_large_table_can_be_paused_and_cancelled() {
         }
     });
     boot(async {
-        // The table is no longer in memory, and reading it takes a minute.
+        // The table is no longer in memory, and reading it a page at a time takes a minute.
         (0..5).for_each(|it| rig.disk(it).faults().read_delay = Duration::from_millis(100));
-        let volume = rig.open().await;
+        let settings = stripewise::array::Settings { table_cache: BLOCK64, ..Default::default() };
+        let volume = rig.try_open(&[], settings, small_cache()).await.unwrap();
         sleep_ms(5000).await;
         let (array, started) = (volume.array(), tokio::time::Instant::now());
         array.pause_job().await.unwrap();

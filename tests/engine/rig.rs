@@ -113,11 +113,20 @@ impl Rig {
     }
 
     pub fn with(seed: u64, member_size: u64, journals: usize, options: &CreateOptions) -> Self {
-        let (geometry, power, (disks, unplugged)) =
-            (options.geometry, Power::new(seed), Default::default());
+        Self::on(Power::new(seed), member_size, &vec![member_size; journals], options)
+    }
+
+    /// With journals of these sizes.
+    pub fn on(
+        power: Rc<Power>,
+        member_size: u64,
+        journals: &[u64],
+        options: &CreateOptions,
+    ) -> Self {
+        let (geometry, (disks, unplugged)) = (options.geometry, Default::default());
         let mut rig = Self { power, disks, unplugged, geometry, member_size, data_offset: 0 };
-        let open = |count| (0..count).map(|_| rig.new_disk().open()).collect();
-        let (members, journals) = (open(geometry.members()), open(journals));
+        let members = geometry.slots().map(|_| rig.new_disk().open()).collect();
+        let journals = journals.iter().map(|&size| rig.new_disk_of(size).open()).collect();
         rig.data_offset = boot(array::create(members, journals, options)).unwrap().data_offset;
         rig
     }

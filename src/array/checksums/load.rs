@@ -7,6 +7,7 @@ use futures_util::future::try_join_all;
 use smallvec::SmallVec;
 
 use super::Checksums;
+use super::copy::JournalCopy;
 use super::map::{FULL, IN_USE, regions_of};
 use super::pages::{Entries, Page, Source};
 use crate::array::error::IoError;
@@ -47,6 +48,7 @@ impl Checksums {
         let mut wanted: SmallVec<[u64; 4]> = ranges.iter().flat_map(regions_of).collect();
         wanted.dedup();
         let (mut pages, mut fresh) = (SmallVec::new(), Vec::<(u64, Rc<Page>)>::new());
+        let mut first_look = true;
         loop {
             wanted.retain(|&mut region| {
                 let cached = self.pages.borrow_mut().take_up(region);
@@ -58,12 +60,21 @@ impl Checksums {
                         self.admit(region, Page::of(|_| Entry::UNCHECKED))
                     }
                     None if self.map.has(region, IN_USE) => return true,
-                    None if to_change => self.admit(region, Page::of(|_| Entry::HOLE)),
+                    None if to_change => {
+                        // The members may hold a page from before the region was emptied.
+                        let page = Page::of(|_| Entry::HOLE);
+                        page.vacated.set(true);
+                        self.admit(region, page)
+                    }
                     None => return false,
                 };
                 pages.push((region, page));
                 false
             });
+            if std::mem::take(&mut first_look) {
+                self.counts.hits.add(pages.len() as u64);
+                self.counts.misses.add(wanted.len() as u64);
+            }
             if wanted.is_empty() {
                 drop(fresh);
                 pages.sort_unstable_by_key(|(region, _): &(u64, _)| *region);
@@ -71,12 +82,34 @@ impl Checksums {
             }
             let mut unasked = wanted.to_vec();
             unasked.retain(|region| !self.loading.borrow().contains_key(region));
-            self.loading.borrow_mut().extend(unasked.iter().map(|&region| (region, true)));
-            match unasked.is_empty() {
-                true => self.loaded.next().await,
-                false => fresh = detach(self.clone().load(unasked, effort)).await?,
+            if unasked.is_empty() {
+                self.loaded.next().await;
+                continue;
             }
+            let ahead = self.pages_ahead(&unasked);
+            self.loading.borrow_mut().extend(unasked.iter().chain(&ahead).map(|&it| (it, true)));
+            let own = detach(self.clone().load(unasked, effort));
+            if !ahead.is_empty() {
+                drop(detach(self.clone().load(ahead, Effort::Brief)));
+            }
+            fresh = own.await?;
         }
+    }
+
+    /// Whether a region's page would have to be read, and nobody is doing so. One that has been
+    /// glimpsed counts only if that is `too_little`.
+    pub(super) fn lacks(&self, region: u64, too_little: bool) -> bool {
+        self.map.has(region, IN_USE)
+            && !self.map.has(region, FULL)
+            && self.pages.borrow().get(region).is_none_or(|page| too_little && page.is_glimpsed())
+            && !self.loading.borrow().contains_key(&region)
+    }
+
+    /// The pages to read along with these, if they continue a stream or a job.
+    fn pages_ahead(&self, missed: &[u64]) -> Vec<u64> {
+        let (most, regions) = (self.pages.borrow().longest_run(), self.map.regions());
+        let lacks = |region, too_little| self.lacks(region, too_little);
+        self.runs.borrow_mut().extend(missed, most, regions, lacks)
     }
 
     /// Reads pages into the cache. They stay there while the result lives. One that lacks sectors
@@ -116,23 +149,32 @@ impl Checksums {
         Ok(loaded.filter(|(_, wanted)| *wanted == Some(true)).map(admit).collect())
     }
 
-    fn admit(&self, region: u64, page: Rc<Page>) -> Rc<Page> {
-        let evicted =
-            |region, page: &Page| self.map.set(region, FULL, page.is_all(Entry::UNCHECKED));
+    pub(super) fn admit(&self, region: u64, page: Rc<Page>) -> Rc<Page> {
+        let evicted = |region, page: &Page| {
+            self.map.set(region, FULL, !page.is_glimpsed() && page.is_all(Entry::UNCHECKED))
+        };
         self.pages.borrow_mut().admit(region, page.clone(), evicted);
         self.map.set(region, FULL, false);
         page
     }
 
     fn repair(&self, region: u64) {
-        if self.pages.borrow_mut().dirty.insert(region) {
+        if self.outdate(region) {
             self.counts.repaired_pages.add(1);
             self.changed.notify();
         }
     }
 
+    /// Has the journals' copy given a page that it lacks.
+    pub(super) fn copy_later(&self, region: u64) {
+        let mut pages = self.pages.borrow_mut();
+        if pages.get(region).is_some() && pages.uncopied.insert(region) {
+            self.changed.notify();
+        }
+    }
+
     /// The table may move between two reads, so each says anew where in an area its pages lie.
-    async fn read_pages(
+    pub(super) async fn read_pages(
         &self,
         pages: impl FnOnce(&TableArea) -> Range<u64>,
     ) -> Result<Vec<Merged>, IoError> {
@@ -186,16 +228,27 @@ impl Checksums {
 
     /// Looks at the members' copies of these pages, and has the damaged ones written again.
     pub async fn verify(&self, entries: &Entries) -> Result<(), IoError> {
+        if entries.regions(|source| source != Source::Whole).next().is_some() {
+            self.doubt();
+        }
         // Rewriting a page that lacks sectors would destroy copies that may be readable again.
         let known = entries.regions(|source| source == Source::Whole);
-        for region in known.filter(|&region| self.map.has(region, mark::ALLOCATED)) {
-            let writes = self.writes.get();
-            let read = self.read_pages(|area| area.page_of(region)..area.page_of(region + 1));
-            let merged = read.await?.remove(0);
-            if (merged.needs_repair || merged.lost.contains(&true)) && writes == self.writes.get() {
-                self.repair(region);
+        let known: Vec<_> = known.filter(|&it| self.map.has(it, mark::ALLOCATED)).collect();
+        let check = async |run: &[u64]| {
+            let (regions, writes) = (run[0]..run[0] + run.len() as u64, self.writes.get());
+            let pages = |area: &TableArea| area.page_of(regions.start)..area.page_of(regions.end);
+            for (region, merged) in regions.clone().zip(self.read_pages(pages).await?) {
+                match !merged.is_unanimous() {
+                    true if writes == self.writes.get() => self.repair(region),
+                    // A settle may have been halfway through it.
+                    true => drop(self.outdate(region)),
+                    false => {}
+                }
             }
-        }
-        Ok(())
+            let Some(copy) = JournalCopy::of(&self.members) else { return Ok(()) };
+            copy.lacking(regions).await.into_iter().for_each(|region| self.copy_later(region));
+            Ok(())
+        };
+        try_join_all(known.chunk_by(|one, next| one + 1 == *next).map(check)).await.map(drop)
     }
 }

@@ -17,6 +17,9 @@ pub const IN_USE: u8 = 16;
 /// In memory only: its table page, not cached, says that every block is stored and unchecked.
 pub(super) const FULL: u8 = 32;
 
+/// The regions that are marked ahead of a stream that has used up its first lead.
+const LONG_STREAM_LEAD: u64 = 4 * STREAM_LEAD;
+
 /// The regions that hold any of a range of addresses.
 pub fn regions_of(range: &Range<Address>) -> Range<u64> {
     range.start.0 / REGION..range.end.0.div_ceil(REGION)
@@ -165,22 +168,39 @@ impl Map {
         }
     }
 
-    /// Marks an intent to write in a range, and says whether the marks are durable already.
+    /// Marks an intent to write in a range, and ahead of it if it continues a stream. Says whether
+    /// its own marks are durable already.
     pub fn intend(&self, range: &Range<Address>) -> bool {
-        let (regions, now) = (regions_of(range), Instant::now());
-        let unmarked = regions.clone().any(|region| !self.has(region, mark::INTENT));
-        let streaming = unmarked && self.has(regions.start.wrapping_sub(1), mark::INTENT);
-        let end = (regions.end + if streaming { STREAM_LEAD } else { 0 }).min(self.regions());
-        let (mut intents, mut durable) = (self.intents.borrow_mut(), true);
-        // Recovery would take damage under a mark for a torn write.
-        let sound = |region: &u64| *region < regions.end || !self.has(*region, mark::DAMAGED);
-        for region in (regions.start..end).filter(sound) {
+        let regions = regions_of(range);
+        if regions.clone().any(|region| !self.has(region, mark::INTENT)) {
+            let behind = (0..regions.start).rev().take(STREAM_LEAD as usize);
+            let behind = behind.take_while(|&region| self.has(region, mark::INTENT)).count() as u64;
+            let lead = match behind {
+                0 => 0,
+                STREAM_LEAD => LONG_STREAM_LEAD,
+                _ => STREAM_LEAD,
+            };
+            // Recovery would take damage under a mark for a torn write.
+            let ahead = regions.end..(regions.end + lead).min(self.regions());
+            self.mark_intents(ahead.filter(|&region| !self.has(region, mark::DAMAGED)));
+        }
+        self.mark_intents(regions)
+    }
+
+    /// Marks an intent in a range, and no further.
+    pub fn intend_exactly(&self, range: &Range<Address>) {
+        self.mark_intents(regions_of(range));
+    }
+
+    fn mark_intents(&self, regions: impl Iterator<Item = u64>) -> bool {
+        let (mut intents, mut durable, now) = (self.intents.borrow_mut(), true, Instant::now());
+        for region in regions {
             let intent = intents.entry(region).or_insert_with(|| {
                 self.set(region, mark::INTENT, true);
                 Intent { snapshot: self.next_snapshot(), used: now }
             });
             intent.used = now;
-            durable &= self.is_durable(intent.snapshot) || region >= regions.end;
+            durable &= self.is_durable(intent.snapshot);
         }
         durable
     }
@@ -201,8 +221,12 @@ impl Map {
         });
     }
 
+    pub fn has_intents(&self) -> bool {
+        !self.intents.borrow().is_empty()
+    }
+
     pub fn is_at_rest(&self) -> bool {
-        self.intents.borrow().is_empty() && self.changed.borrow().is_empty()
+        !self.has_intents() && self.changed.borrow().is_empty()
     }
 
     /// Has every page written again.

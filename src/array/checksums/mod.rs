@@ -3,11 +3,15 @@
 //! - Entries change in memory, under the lock on their band. Only a settle writes them out.
 //! - The map vouches for a page only once that page is durable.
 //! - An entry is unknown for good only after every effort was made to read it.
+//! - While the record calls the table confirmed, no copy has a checksum for a block that is not stored.
 
+mod copy;
 mod damage;
+mod glimpse;
 mod load;
 mod map;
 mod pages;
+mod runs;
 mod store;
 
 use std::cell::RefCell;
@@ -17,12 +21,15 @@ use std::rc::Rc;
 use rustc_hash::FxHashMap;
 use tokio::sync::Mutex;
 
+pub use self::glimpse::glimpse;
 use self::map::FULL;
 pub use self::map::{IN_USE, Map, regions_of};
 pub use self::pages::Entries;
 use self::pages::{Page, Pages, Source};
+pub use self::runs::LONGEST_RUN;
+use self::runs::Runs;
 use super::error::IoError;
-use super::members::{Members, Replicas};
+use super::members::{Members, Progress, Replicas};
 use crate::base::BLOCK64;
 use crate::base::counter::Counter;
 use crate::base::position::{Address, Run};
@@ -42,6 +49,7 @@ pub struct Checksums {
     /// Pages being read, and whether what comes back is still wanted.
     loading: RefCell<FxHashMap<u64, bool>>,
     loaded: Signal,
+    runs: RefCell<Runs>,
     writes: Counter,
     storing_map: Mutex<()>,
     /// Fires when a page is found to need writing.
@@ -51,12 +59,17 @@ pub struct Checksums {
 
 #[derive(Default)]
 pub struct Counts {
+    /// Pages that were wanted and were in memory, and those that had to be read first.
+    pub hits: Counter,
+    pub misses: Counter,
     pub repaired_pages: Counter,
     /// Pages that were stored with unknown entries.
     pub lost_pages: Counter,
     pub damaged_blocks: Counter,
     /// Times that the list of damaged ranges had no room for one.
     pub list_overflows: Counter,
+    /// Times that some copy of a page may have been left old.
+    pub doubts: Counter,
 }
 
 /// The dirty pages at one moment.
@@ -64,6 +77,10 @@ pub struct Snapshot {
     /// Each is kept in the cache until it is written. A region with nothing stored has no payload.
     pages: Vec<(u64, Rc<Page>, Option<Vec<u8>>)>,
     emptied: Vec<Range<u64>>,
+    /// The regions whose pages are to be read back.
+    vacated: Vec<u64>,
+    /// Pages for the journals' copy alone.
+    uncopied: Vec<(u64, Vec<u8>)>,
 }
 
 impl Snapshot {
@@ -83,6 +100,7 @@ impl Checksums {
             emptied: RefCell::default(),
             loading: RefCell::default(),
             loaded: Signal::default(),
+            runs: RefCell::default(),
             writes: Counter::default(),
             storing_map: Mutex::new(()),
             changed: Signal::default(),
@@ -100,6 +118,12 @@ impl Checksums {
         &self.counts
     }
 
+    /// The bytes of memory that pages take, and that they may.
+    pub fn memory(&self) -> (u64, u64) {
+        let pages = self.pages.borrow();
+        (pages.len() as u64 * BLOCK64, pages.capacity() as u64 * BLOCK64)
+    }
+
     pub fn next_change(&self) -> impl Future<Output = ()> {
         self.changed.next()
     }
@@ -109,8 +133,16 @@ impl Checksums {
         if self.members.record().checksums { Entry::of(crc) } else { Entry::UNCHECKED }
     }
 
+    /// Whether looking up a range would wait for the members.
+    pub fn is_cold(&self, range: &Range<Address>) -> bool {
+        regions_of(range).any(|region| self.lacks(region, true))
+    }
+
     pub fn set(&self, entries: &Entries, address: Address, entry: Entry) {
         let cell = entries.cell(address).expect("its page was pinned for changing");
+        if cell.get().is_stored() && !entry.is_stored() {
+            entries.page(address).inspect(|page| page.vacated.set(true));
+        }
         if cell.replace(entry) != entry || (entry.is_stored() && entry != Entry::UNCHECKED) {
             self.pages.borrow_mut().dirty.insert(address.0 / REGION);
             self.map.set(address.0 / REGION, IN_USE, true);
@@ -155,10 +187,28 @@ impl Checksums {
     }
 
     fn rewrite_regions(&self, regions: impl Iterator<Item = u64>) {
-        self.pages
-            .borrow_mut()
-            .dirty
-            .extend(regions.filter(|&region| self.map.has(region, IN_USE)));
+        regions.filter(|&region| self.map.has(region, IN_USE)).for_each(|it| _ = self.outdate(it));
+    }
+
+    /// Notes that some copy of a page in use may be old, and says whether that is news.
+    fn outdate(&self, region: u64) -> bool {
+        let mut pages = self.pages.borrow_mut();
+        pages.get(region).inspect(|page| page.vacated.set(true));
+        pages.dirty.insert(region)
+    }
+
+    /// Notes that some copy of a page may be old. Until a scrub has compared them, only all copies
+    /// together are believed.
+    pub fn doubt(&self) {
+        self.counts.doubts.add(1);
+        self.members.note(Progress::TableConfirmed(false));
+    }
+
+    /// Ends a scrub of the whole table, at whose start the count of `doubts` was read.
+    pub fn confirm(&self, doubts: u64) {
+        if self.counts.doubts.get() == doubts {
+            self.members.note(Progress::TableConfirmed(true));
+        }
     }
 
     /// Has all of the map written again.
@@ -168,6 +218,11 @@ impl Checksums {
 
     pub fn dirty_pages(&self) -> usize {
         self.pages.borrow().dirty.len()
+    }
+
+    /// Whether a settle would write any page.
+    pub fn has_pages_to_store(&self) -> bool {
+        self.dirty_pages() > 0 || !self.pages.borrow().uncopied.is_empty()
     }
 
     /// The blocks that are not holes, among the first of `range`, and how far that looked.

@@ -10,12 +10,15 @@ use smallvec::SmallVec;
 use crate::base::BLOCK64;
 use crate::base::position::Address;
 use crate::format::page::{Entry, Merged, REGION, REGION_BLOCKS, SECTOR_PAYLOAD};
+use crate::raid::SlotSet;
 
 pub(super) struct Page {
     entries: [Cell<Entry>; REGION_BLOCKS as usize],
     /// It was wanted since the eviction hand last passed.
     used: Cell<bool>,
     pub source: Cell<Source>,
+    /// Some copy of it may give a checksum for a block that is no longer stored.
+    pub vacated: Cell<bool>,
 }
 
 /// How a page came from the members. One that lacks sectors may get them next time, so it is kept
@@ -27,12 +30,15 @@ pub(super) enum Source {
     Destroyed,
     /// Some copy could not be read. Storing the page would overwrite what may be intact.
     Unread,
+    /// Only the copies on these slots were read. It serves [glimpses](super::glimpse) alone.
+    Glimpsed(SlotSet),
 }
 
 impl Page {
     pub fn of(entry: impl Fn(usize) -> Entry) -> Rc<Self> {
         let entries = std::array::from_fn(|at| Cell::new(entry(at)));
-        Rc::new(Self { entries, used: Cell::new(false), source: Cell::new(Source::Whole) })
+        let (used, vacated) = Default::default();
+        Rc::new(Self { entries, used, source: Cell::new(Source::Whole), vacated })
     }
 
     /// Only its first so many blocks lie `inside` the array. The others are holes, whatever it says.
@@ -58,6 +64,14 @@ impl Page {
         self.source.get() == Source::Whole
     }
 
+    pub fn is_glimpsed(&self) -> bool {
+        matches!(self.source.get(), Source::Glimpsed(_))
+    }
+
+    pub fn stores_all(&self) -> bool {
+        self.entries.iter().all(|held| held.get().is_stored())
+    }
+
     pub fn has(&self, entry: Entry) -> bool {
         self.entries.iter().any(|held| held.get() == entry)
     }
@@ -68,6 +82,7 @@ impl Page {
 
     pub fn fill(&self, entry: Entry) {
         self.entries.iter().for_each(|held| held.set(entry));
+        self.vacated.set(true);
     }
 }
 
@@ -75,9 +90,13 @@ impl Page {
 pub struct Entries(pub(super) SmallVec<[(u64, Rc<Page>); 2]>);
 
 impl Entries {
-    pub(super) fn cell(&self, Address(address): Address) -> Option<&Cell<Entry>> {
+    pub(super) fn cell(&self, address: Address) -> Option<&Cell<Entry>> {
+        Some(&self.page(address)?.entries[(address.0 % REGION / BLOCK64) as usize])
+    }
+
+    pub(super) fn page(&self, Address(address): Address) -> Option<&Page> {
         let at = self.0.binary_search_by_key(&(address / REGION), |(region, _)| *region).ok()?;
-        Some(&self.0[at].1.entries[(address % REGION / BLOCK64) as usize])
+        Some(&self.0[at].1)
     }
 
     pub fn get(&self, address: Address) -> Entry {
@@ -95,12 +114,27 @@ pub(super) struct Pages {
     eviction_order: VecDeque<u64>,
     capacity: usize,
     pub dirty: BTreeSet<u64>,
+    /// Those that the journals' copy lacks. It gets them if they are still here at a settle.
+    pub uncopied: BTreeSet<u64>,
 }
 
 impl Pages {
     pub fn new(bytes: u64) -> Self {
-        let (all, eviction_order, dirty) = Default::default();
-        Self { all, eviction_order, capacity: (bytes / BLOCK64) as usize, dirty }
+        let (all, eviction_order, dirty, uncopied) = Default::default();
+        Self { all, eviction_order, capacity: (bytes / BLOCK64) as usize, dirty, uncopied }
+    }
+
+    pub fn len(&self) -> usize {
+        self.all.len()
+    }
+
+    /// The most pages to read ahead of one stream.
+    pub fn longest_run(&self) -> usize {
+        self.capacity / 8
+    }
+
+    pub fn capacity(&self) -> usize {
+        self.capacity
     }
 
     pub fn get(&self, region: u64) -> Option<&Rc<Page>> {
@@ -113,15 +147,25 @@ impl Pages {
 
     /// A region's page for use, if it is here and still good.
     pub fn take_up(&mut self, region: u64) -> Option<Rc<Page>> {
-        if !self.get(region)?.is_whole() && !self.is_needed(region) {
+        let page = self.get(region).filter(|page| !page.is_glimpsed())?;
+        if !page.is_whole() && !self.is_needed(region) {
             self.all.remove(&region);
             self.eviction_order.retain(|other| *other != region);
         }
+        self.touch(region)
+    }
+
+    /// A region's page, however it came.
+    pub fn touch(&self, region: u64) -> Option<Rc<Page>> {
         self.get(region).cloned().inspect(|page| page.used.set(true))
     }
 
     /// Adds a page, and shows `evicted` those that make way for it.
     pub fn admit(&mut self, region: u64, page: Rc<Page>, evicted: impl Fn(u64, &Page)) {
+        if let Some(held) = self.all.get_mut(&region) {
+            assert!(held.is_glimpsed(), "a region has one page");
+            return *held = page;
+        }
         for _ in 0..self.eviction_order.len().min(64) {
             let crowded = self.all.len() >= self.capacity;
             let Some(candidate) = crowded.then(|| self.eviction_order.pop_front()).flatten() else {
@@ -130,10 +174,11 @@ impl Pages {
             if self.all[&candidate].used.replace(false) || self.is_needed(candidate) {
                 self.eviction_order.push_back(candidate);
             } else if let Some(page) = self.all.remove(&candidate) {
+                self.uncopied.remove(&candidate);
                 evicted(candidate, &page);
             }
         }
         self.eviction_order.push_back(region);
-        assert!(self.all.insert(region, page).is_none(), "a region has one page");
+        self.all.insert(region, page);
     }
 }

@@ -275,7 +275,7 @@ impl Rebuilder {
 
     /// Gives full targets their share of the map and of the log, and puts them in service.
     async fn put_in_service(&self, mut full: Vec<Target>) -> Result<Step, IoError> {
-        let Parts { members, logs, .. } = &self.parts;
+        let Parts { members, checksums, logs, .. } = &self.parts;
         renew_metadata(&self.parts).await?;
         full.retain(|target| members.targets().iter().any(|it| it.is(target)));
         if full.is_empty() {
@@ -288,6 +288,8 @@ impl Rebuilder {
             rivals.any(|it| !it.returning || device.is_away())
         };
         let superseded = members.record().roster.iter().filter(yields).map(|it| it.id).collect();
+        // What they were given of the table has not been read back.
+        checksums.doubt();
         members.change(Change::PutInService {
             full: full.iter().map(|it| it.id).collect(),
             superseded,

@@ -123,6 +123,8 @@ impl Reshaper {
                 else {
                     let switch = || {
                         checksums.keep_one_store(true);
+                        // The new area has not been read back.
+                        checksums.doubt();
                         Change::FinishReshape(Some(to))
                     };
                     return stripes.restart_logs(task, switch).await.map(|()| None);

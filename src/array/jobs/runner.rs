@@ -25,8 +25,9 @@ use crate::base::tuning::JOB_STEP;
 use crate::base::{BLOCK64, KIB, MIB};
 use crate::format::{ArrayRecord, Job, JobKind, ScrubCounts};
 
-/// Members idle between steps, so those of a rebuild grow to this while no client is about.
-const IDLE_STEP: u64 = 64 * MIB;
+/// Members idle or seek between steps. While no client is about, steps therefore grow until they
+/// take this long or cover this much.
+const IDLE_STEP: (Duration, u64) = (Duration::from_millis(500), 256 * MIB);
 /// While clients are busy a job rests this many times as long as it works.
 const REST_FACTOR: u32 = 3;
 const LONGEST_REST: Duration = Duration::from_secs(2);
@@ -68,6 +69,12 @@ pub fn cancel(record: &ArrayRecord) -> Result<(Change, Cancellation), Error> {
         change,
         Cancellation(JobOutcome::new(JobId(job.id), kind, error, counts.unwrap_or_default())),
     ))
+}
+
+/// The bytes for an idle array's next step, after one that covered `bytes` in this time.
+fn next_stride(bytes: f64, took: Duration) -> u64 {
+    let growth = IDLE_STEP.0.div_duration_f64(took).min(4.0);
+    ((bytes * growth) as u64).clamp(JOB_STEP, IDLE_STEP.1) / MIB * MIB
 }
 
 fn no_job<T>() -> Result<T, Error> {
@@ -114,7 +121,7 @@ impl Jobs {
     }
 
     pub async fn keep_running(&self, task: Uncancelled) -> Result<(), IoError> {
-        let (members, mut alone) = (&self.parts.members, false);
+        let (members, mut stride) = (&self.parts.members, JOB_STEP);
         loop {
             members.when(|| self.runnable().is_some() || members.alive().is_err()).await;
             members.alive()?;
@@ -122,21 +129,24 @@ impl Jobs {
             let Some((kind, job)) = self.runnable() else { continue };
             let (id, started, requests) =
                 (JobId(job.id), Instant::now(), self.client_requests.get());
-            let most = if kind == JobKind::Rebuild && alone { IDLE_STEP } else { JOB_STEP };
             let most = self
                 .rate
                 .get()
-                .map_or(most, |rate| (rate / 8).clamp(64 * KIB, most) / BLOCK64 * BLOCK64);
+                .map_or(stride, |rate| (rate / 8).clamp(64 * KIB, stride) / BLOCK64 * BLOCK64);
             let step = self.step(task, (id, kind), most).await?;
             drop(turn);
+            let took = started.elapsed();
             let rest = match step {
                 Step::HeldUp => HELD_UP_REST,
                 _ if self.client_requests.get() == requests => Duration::ZERO,
-                _ => LONGEST_REST.min(started.elapsed() * REST_FACTOR),
+                _ => LONGEST_REST.min(took * REST_FACTOR),
             };
             let bytes = if let Step::Covered(bytes) = step { bytes as f64 } else { 0.0 };
             self.rest(id, Instant::now() + rest, started, bytes).await;
-            alone = self.client_requests.get() == requests;
+            let alone = self.client_requests.get() == requests;
+            if !alone || bytes > 0.0 {
+                stride = if alone { next_stride(bytes, took) } else { JOB_STEP };
+            }
             let (_, past_bytes, past_time) =
                 self.pace.get().filter(|pace| pace.0 == id).unwrap_or((id, 0.0, 0.0));
             self.pace.set(Some((

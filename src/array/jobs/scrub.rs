@@ -10,7 +10,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::job::{Job, Step, next_slice, progress_at, renew_metadata};
 use super::report::JobId;
-use crate::array::checksums::IN_USE;
+use crate::array::checksums::{IN_USE, LONGEST_RUN};
 use crate::array::error::{Error, IoError, refuse};
 use crate::array::members::{Effort, Progress, Writes};
 use crate::array::parts::Parts;
@@ -19,7 +19,7 @@ use crate::base::BLOCK;
 use crate::base::buffer::{zero_slice, zeros};
 use crate::base::position::{Address, Run};
 use crate::base::task::Uncancelled;
-use crate::format::page::Entry;
+use crate::format::page::{Entry, REGION};
 use crate::format::{Scrub, ScrubCounts};
 
 const WINDOWS_AT_ONCE: usize = 3;
@@ -38,6 +38,8 @@ pub struct ScrubOptions {
 pub struct Scrubber {
     parts: Parts,
     begun: Cell<Begun>,
+    /// A scrub, and the address up to which it has checked the table.
+    verified: Cell<(u64, Address)>,
 }
 
 /// What is known of a scrub that began in this run of the server.
@@ -47,6 +49,7 @@ struct Begun {
     /// The consent to this does not outlast a restart.
     accept_damaged: bool,
     list_overflows: u64,
+    doubts: u64,
 }
 
 /// What came of one window.
@@ -83,9 +86,11 @@ impl Job for Scrubber {
         else {
             begun.into_iter().for_each(|it| checksums.review_list(it.list_overflows));
             if scrub.check_only { logs.settle().await } else { renew_metadata(&self.parts).await }?;
+            begun.into_iter().for_each(|it| checksums.confirm(it.doubts));
             members.note(Progress::Scrubbed(None));
             return Ok(Step::Ended(scrub.counts));
         };
+        self.verify_table(scrub.job.id, &slice).await?;
         let found = if begun.is_some_and(|it| it.accept_damaged) {
             let lock = stripes.lock_for_writing(task, from_ref(&slice)).await;
             let mut found = self.check((task, &lock), &slice, scrub, true).await?;
@@ -110,7 +115,7 @@ impl Job for Scrubber {
 
 impl Scrubber {
     pub fn new(parts: &Parts) -> Self {
-        Self { parts: parts.clone(), begun: Cell::default() }
+        Self { parts: parts.clone(), begun: Cell::default(), verified: Cell::default() }
     }
 
     /// Puts a scrub in the record. It waits its turn behind any rebuild or reshape.
@@ -138,8 +143,26 @@ impl Scrubber {
             job,
             accept_damaged,
             list_overflows: checksums.counts().list_overflows.get(),
+            doubts: checksums.counts().doubts.get(),
         });
         Ok(JobId(job))
+    }
+
+    /// Checks the table's pages for a slice, and far past it while the members' arms are there.
+    async fn verify_table(&self, job: u64, slice: &Range<Address>) -> Result<(), IoError> {
+        let (Parts { members, checksums, .. }, (of, done)) = (&self.parts, self.verified.get());
+        let start = if of == job { done.max(slice.start) } else { slice.start };
+        if of != job {
+            // It may have waited behind a job that gave cause for doubt.
+            self.begun.set(Begun { doubts: checksums.counts().doubts.get(), ..self.begun.get() });
+        }
+        if start < slice.end {
+            let end = (start + LONGEST_RUN as u64 * REGION).max(slice.end);
+            let run = start..end.min(members.record().end().max(slice.end));
+            checksums.verify(&checksums.entries(from_ref(&run)).await?).await?;
+            self.verified.set((job, run.end));
+        }
+        Ok(())
     }
 
     async fn check(
@@ -149,8 +172,7 @@ impl Scrubber {
         scrub: Scrub,
         accepts: bool,
     ) -> Result<Vec<Findings>, IoError> {
-        let entries = self.parts.checksums.entries(from_ref(slice)).await?;
-        self.parts.checksums.verify(&entries).await?;
+        let _in_one_run = self.parts.checksums.entries(from_ref(slice)).await?;
         let windows = stream::iter(Window::over(&self.parts.members.record(), slice));
         let windows = windows.map(|window| self.check_window(held, window, scrub, accepts));
         windows.buffer_unordered(WINDOWS_AT_ONCE).try_collect().await

@@ -48,6 +48,8 @@ pub async fn shift(
     let (range, to) = (Address::range(range), destination(&pass));
     let lock = stripes.lock_for_writing(task, from_ref(&range)).await;
     if copies {
+        let inside = range.start..range.end.min(members.record().end()).max(range.start);
+        let _in_one_run = checksums.entries(from_ref(&inside)).await?;
         let windows = stream::iter(Window::cover(to, &range)).map(|it| stripes.copy(&lock, it));
         let unknown = windows.buffer_unordered(RESHAPE_WINDOWS).try_concat().await?;
         if !unknown.is_empty() {

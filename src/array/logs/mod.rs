@@ -13,6 +13,7 @@ mod unsettled;
 use std::cell::Cell;
 use std::ops::Range;
 use std::rc::Rc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use tokio::sync::Mutex;
@@ -27,6 +28,13 @@ use crate::base::task::Signal;
 use crate::format::frame::{Batch, LogId, Record};
 use crate::log::{Receipt, Ring};
 use crate::raid::Spans;
+
+/// How long a record waits for another before a flush that seeks, and how often.
+const LINGER: Duration = Duration::from_millis(2);
+const LONGEST_LINGER: u32 = 8;
+
+/// A record that changes nothing.
+const MARK: Record = Record::Void { address: Address::ZERO, length: 0 };
 
 /// What the data log takes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -66,6 +74,13 @@ pub struct Logs {
     changed: Rc<Signal>,
     restarting: Mutex<()>,
     unsettled: Unsettled,
+    /// The end of the latest direct write's record, and how far the log says durably that direct
+    /// writes have landed.
+    direct_to: Cell<LogPosition>,
+    landed_to: Cell<LogPosition>,
+    landing: Mutex<()>,
+    /// What `direct_to` was at the latest flush.
+    flushed_directs_to: Cell<LogPosition>,
     settling: Mutex<()>,
     /// How many settles have started, and the number of the last to finish.
     settles: Cell<(u64, u64)>,
@@ -95,6 +110,10 @@ impl Logs {
             changed,
             restarting: Mutex::new(()),
             unsettled: Unsettled::default(),
+            direct_to: Cell::default(),
+            landed_to: Cell::default(),
+            landing: Mutex::new(()),
+            flushed_directs_to: Cell::default(),
             settling: Mutex::new(()),
             settles: Cell::default(),
             clear_marks: Cell::new(false),
@@ -201,7 +220,40 @@ impl Logs {
         let (record, bands) = (Record::Direct { address: range.start, crcs }, Spans::from(range));
         assert!(!self.unsettled.conflicts(Work::Direct, &bands), "it lies over unsettled work");
         let log = || (self.begin(Work::Direct, &bands), self.append(record.clone(), []).frame);
-        self.takes(&record).then(log)
+        self.takes(&record).then(log).inspect(|(_, frame)| self.direct_to.set(*frame + 1))
+    }
+
+    /// Whether the data log shares disks that seek with the data.
+    fn takes_seeks(&self) -> bool {
+        !self.journaled.get() && self.members.rotational()
+    }
+
+    /// Keeps a direct write from drawing the members' arms away between the two flushes of a landing.
+    pub async fn give_way(&self) {
+        if self.takes_seeks() {
+            drop(self.landing.lock().await);
+        }
+    }
+
+    /// Where a flush of the data log costs seeks, waits for as long as more records keep coming to
+    /// share it.
+    pub async fn await_company(&self) {
+        for _ in (0..LONGEST_LINGER).take_while(|_| self.takes_seeks()) {
+            let head = self.data.head();
+            tokio::time::sleep(LINGER).await;
+            if self.data.head() == head {
+                break;
+            }
+        }
+    }
+
+    /// Makes a frame of the data log durable, and says whether it could.
+    pub async fn secure(&self, frame: LogPosition) -> Result<bool, IoError> {
+        let is_written = self.data.until_written_to(frame + 1).await;
+        let written = self.data.written();
+        self.members.flush(self.data.unflushed_slots()).await?;
+        self.data.note_flushed(written);
+        Ok(is_written && !self.is_lost())
     }
 
     /// Makes a batch durable in the stripe log, with all that it points to.
@@ -236,11 +288,40 @@ impl Logs {
 
     /// Makes durable every write that has been acknowledged.
     pub async fn flush(self: &Rc<Self>) -> Result<(), IoError> {
-        if self.unsettled.any(Work::Direct) {
-            // Recovery may undo a direct write that is not settled, even one that was flushed.
+        if !self.land().await? {
             self.settle_fully().await?;
         }
+        self.settle_if_direct_writes_end();
         self.flush_logged().await
+    }
+
+    /// Makes the direct writes so far durable, and then has the log say so, if it has room.
+    /// Recovery may undo any other, and would take damage to it for the crash's doing.
+    async fn land(&self) -> Result<bool, IoError> {
+        let needed = self.direct_to.get();
+        let is_due = || self.landed_to.get() < needed && self.unsettled.any(Work::Direct);
+        if !is_due() {
+            return Ok(true);
+        }
+        let _turn = self.landing.lock().await;
+        if !is_due() {
+            return Ok(true);
+        }
+        let (id, end) = (self.data.id(), self.data.seal());
+        self.unsettled.until_in_place().await;
+        self.data.until_written_to(end).await;
+        self.flush_devices().await?;
+        if self.data.id() != id || !self.takes(&MARK) {
+            return Ok(false);
+        }
+        self.data.note_landed(end);
+        self.expect_flush();
+        let frame = self.append(MARK, []).frame;
+        let landed = self.secure(frame).await?;
+        if landed {
+            self.landed_to.set(end);
+        }
+        Ok(landed)
     }
 
     /// Makes durable every write that has been acknowledged from the data log.

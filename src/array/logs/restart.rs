@@ -2,16 +2,12 @@
 
 use std::rc::Rc;
 
-use super::{LogState, Logs};
+use super::{LogState, Logs, MARK};
 use crate::array::error::IoError;
 use crate::array::members::{Change, Progress, Replicas};
-use crate::base::position::Address;
-use crate::format::frame::{LogId, Record};
+use crate::format::frame::LogId;
 use crate::format::{LogStart, nonce};
 use crate::log::Ring;
-
-/// A record that changes nothing.
-const MARK: Record = Record::Void { address: Address::ZERO, length: 0 };
 
 impl Logs {
     /// Appends a mark and settles, so that the tail can pass all before it.

@@ -17,6 +17,8 @@ use crate::raid::Spans;
 
 /// An intent mark outlives its last write by this, in case the stream goes on.
 const INTENT_LINGER: Duration = Duration::from_secs(2);
+/// The same after a flush.
+const END_OF_STREAM: Duration = Duration::from_millis(200);
 
 impl Logs {
     /// Settles whatever must not lie under new work on these bands.
@@ -53,6 +55,21 @@ impl Logs {
         self.settle().await
     }
 
+    /// Settles fully in a moment, unless a direct write comes first. A client that has flushed and
+    /// stopped should leave no marks behind.
+    pub(super) fn settle_if_direct_writes_end(self: &Rc<Self>) {
+        let (logs, latest) = (self.clone(), self.direct_to.get());
+        if self.flushed_directs_to.replace(latest) == latest {
+            return;
+        }
+        drop(detach(async move {
+            tokio::time::sleep(END_OF_STREAM).await;
+            let has_traces = logs.unsettled.any(Work::Direct) || logs.checksums.map().has_intents();
+            let is_due = has_traces && logs.direct_to.get() == latest;
+            if is_due { logs.settle_fully().await } else { Ok(()) }
+        }));
+    }
+
     /// Does something that a settle under way must not see happen.
     pub async fn between_settles<T>(&self, work: impl FnOnce() -> T) -> T {
         let _turn = self.settling.lock().await;
@@ -70,7 +87,7 @@ impl Logs {
 
         // The pages are taken before the flush, so they describe nothing that it does not cover.
         let snapshot = checksums.snapshot();
-        self.flush_devices().await?;
+        self.secure_work().await?;
         checksums.store(&snapshot).await?;
         if self.review_away_marks() {
             // Until the marks are durable the logs still name the same places, and recovery marks
@@ -95,6 +112,22 @@ impl Logs {
         self.stripe.release(stripe_end);
         data.into_iter().for_each(|(tail, _)| self.data.release(tail));
         unsettled.finish_retiring();
+        Ok(())
+    }
+
+    /// Makes durable all that the table's pages describe now. A crash may store half of a column's
+    /// entries, and only the record of a direct write, or else its mark, leads recovery to the rest.
+    async fn secure_work(&self) -> Result<(), IoError> {
+        let direct = self.unsettled.all(Work::Direct);
+        if !direct.is_empty() {
+            self.data.until_written_to(self.data.seal()).await;
+        }
+        self.flush_devices().await?;
+        let redundant = self.members.record().shape.geometry.tolerance() > 0;
+        if redundant && !direct.is_empty() && self.is_lost() {
+            direct.iter().for_each(|range| self.checksums.map().intend_exactly(range));
+            self.checksums.store_map().await?;
+        }
         Ok(())
     }
 
@@ -129,7 +162,7 @@ impl Logs {
         self.unsettled.any(Work::Batch)
             || self.unsettled.any(Work::Direct)
             || self.freeable() > 0
-            || self.checksums.dirty_pages() > 0
+            || self.checksums.has_pages_to_store()
             || !self.checksums.map().is_at_rest()
             || self.members.has_unsaved_progress()
     }

@@ -75,6 +75,11 @@ impl Unsettled {
     /// Gives all work so far to a settle. The result waits for the last of it to be in place.
     pub fn start_retiring(&self) -> impl Future<Output = ()> {
         self.retiring.replace(self.recent.take());
+        self.until_in_place()
+    }
+
+    /// Waits for the work that has begun so far.
+    pub fn until_in_place(&self) -> impl Future<Output = ()> {
         let (under_way, issued) = (&self.under_way, self.under_way.issued.get());
         under_way
             .ended
@@ -83,6 +88,11 @@ impl Unsettled {
 
     pub fn retiring(&self) -> Vec<Range<Address>> {
         self.retiring.borrow().iter().flat_map(RangeSet::iter).cloned().collect()
+    }
+
+    pub fn all(&self, work: Work) -> Vec<Range<Address>> {
+        let (recent, retiring) = (self.recent.borrow(), self.retiring.borrow());
+        recent[work as usize].iter().chain(retiring[work as usize].iter()).cloned().collect()
     }
 
     pub fn finish_retiring(&self) {

@@ -275,6 +275,8 @@ fn trust_stale(
         return Err(Error::Incomplete { why, help });
     }
     warnings.push(format!("stale members are in use: {risk}; run `stripewise scrub` to find them"));
+    // A stale member's copies of the table are as old as its data.
+    forced.extras.table_confirmed = false;
     *record = forced;
     Ok(())
 }

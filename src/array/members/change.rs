@@ -7,7 +7,7 @@ use crate::base::position::{Address, LogPosition};
 use crate::format::superblock::Superblock;
 use crate::format::{
     Areas, ArrayRecord, Device, Job, JobKind, LogStart, Pass, Reshape, Role, Scrub, ScrubCounts,
-    Shape, Standing, TableArea,
+    Shape, Standing, TableArea, TableCopy, nonce,
 };
 use crate::raid::{Geometry, Slot};
 
@@ -36,6 +36,9 @@ pub enum Progress {
     },
     Scrubbed(Option<Scrub>),
     Reshaped(Shape, Reshape),
+    /// The journals' copy of the table has missed a write, and starts empty.
+    TableCopyOutdated,
+    TableConfirmed(bool),
 }
 
 /// A change of who serves where, or of where metadata lies. No write is acknowledged until it is
@@ -119,6 +122,10 @@ impl Progress {
             Self::Reshaped(shape, reshape) => {
                 (record.shape, record.reshape) = (shape, Some(reshape))
             }
+            Self::TableConfirmed(confirmed) => record.extras.table_confirmed = confirmed,
+            Self::TableCopyOutdated => {
+                record.extras.table_copy.iter_mut().for_each(|copy| copy.nonce = nonce())
+            }
         }
     }
 }
@@ -179,13 +186,8 @@ impl Change {
             Self::Epochs { stripe, data } => {
                 record.stripe_log = stripe;
                 if let Some(data) = data {
-                    let serving =
-                        record.roster.iter_mut().filter(|it| it.is_journal() && !it.is_away());
-                    let lengths = serving.filter_map(|journal| {
-                        journal.standing = Standing::InSync;
-                        Areas::journal_blocks(sizes(journal.id)?)
-                    });
-                    (record.journal_blocks, record.data_log) = (lengths.min(), data);
+                    record.data_log = data;
+                    take_up_journals(record, sizes);
                 }
             }
             Self::ScrubCancelled => record.scrub = None,
@@ -210,6 +212,22 @@ impl Change {
             Self::Freed(bands) => record.extras.freed = bands,
         }
     }
+}
+
+/// Puts the data log, and a copy of the table if there is room, on every journal that is here.
+fn take_up_journals(record: &mut ArrayRecord, sizes: Sizes) {
+    let (mut smallest, mut all_were_in_sync) = (None::<u64>, true);
+    for journal in record.roster.iter_mut().filter(|it| it.is_journal() && !it.is_away()) {
+        all_were_in_sync &= journal.standing == Standing::InSync;
+        journal.standing = Standing::InSync;
+        let usable = sizes(journal.id).filter(|&size| size >= Areas::SMALLEST_JOURNAL);
+        smallest = smallest.into_iter().chain(usable).min();
+    }
+    record.journal_blocks = smallest.and_then(Areas::journal_blocks);
+    let regions = smallest.map_or(0, TableCopy::room);
+    let kept = record.extras.table_copy.filter(|it| all_were_in_sync && it.regions == regions);
+    record.extras.table_copy =
+        kept.or_else(|| (regions > 0).then(|| TableCopy { regions, nonce: nonce() }));
 }
 
 /// Gives each slot that has no device a spare, and returns those that it used.

@@ -36,6 +36,10 @@ impl Replicas {
         }
     }
 
+    pub fn on_journals(members: &Rc<Members>, offset: u64, blocks: Range<u64>) -> Self {
+        Self { members: members.clone(), placement: None, offset: MemberOffset(offset), blocks }
+    }
+
     /// Where a record puts the stripe log and the data log.
     pub fn logs(members: &Rc<Members>, record: &ArrayRecord) -> [Rc<Self>; 2] {
         let rings = record.areas.rings(&record.placement);

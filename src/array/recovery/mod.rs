@@ -37,7 +37,7 @@ pub async fn recover(
     mut remains: Remains,
     force: bool,
 ) -> Result<Recovery, IoError> {
-    let Parts { members, logs, stripes, .. } = parts;
+    let Parts { members, checksums, logs, stripes, .. } = parts;
     let lock = stripes.lock_everything(task).await;
     let log_bytes = remains.held().iter().map(|held| held.length() * BLOCK64).sum();
     let mut report = Recovery {
@@ -46,7 +46,8 @@ pub async fn recover(
         ..Recovery::default()
     };
     logs.flush_devices().await?;
-    let Plan { batches, freed, claims, replay } = plan(&members.record(), remains.take_scans());
+    let Plan { batches, freed, landed, claims, replay } =
+        plan(&members.record(), remains.take_scans());
 
     let mut all_claims = Claims::new();
     for (batch, payload) in batches {
@@ -58,12 +59,14 @@ pub async fn recover(
         report.repeated_batches += 1;
     }
     let holes = freed.runs().iter().map(|run| (run.start, run.end)).collect();
-    stripes.repeat(&lock, Batch { holes, ..Batch::default() }, Writes::new()).await?;
+    let entries = landed.iter().map(|(&at, entry)| (at, checksums.entry_for(entry.0))).collect();
+    stripes.repeat(&lock, Batch { holes, entries, ..Batch::default() }, Writes::new()).await?;
     stripes.discard(&lock, &freed).await;
 
     all_claims.retain(|address, _| !freed.runs().iter().any(|run| run.contains(address)));
     all_claims.extend(claims);
-    Resync { parts, lock: &lock, claims: &all_claims }.run(&mut report).await?;
+    let sound = landed.keys().map(|address| address.block()).collect();
+    Resync { parts, lock: &lock, claims: &all_claims }.run(&sound, &mut report).await?;
     logs.settle_fully().await?;
     logs.new_epochs(false, || Change::None).await?;
 

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use crate::base::BLOCK64;
-use crate::base::position::Address;
+use crate::base::position::{Address, LogPosition};
 use crate::format::ArrayRecord;
 use crate::format::frame::{Batch, Logged, Record, Source};
 use crate::format::page::Entry;
@@ -20,7 +20,9 @@ pub struct Plan {
     pub batches: Vec<(Batch, Vec<Logged>)>,
     /// Bands that were trimmed while the logs had no space.
     pub freed: Spans<Address>,
-    /// The direct writes that may be torn.
+    /// The direct writes that a flush made durable.
+    pub landed: Claims,
+    /// Those that may be torn.
     pub claims: Claims,
     /// The latest version of each block in the data log, in the log's order.
     pub replay: Vec<(Address, Logged)>,
@@ -37,6 +39,9 @@ pub fn plan(array: &ArrayRecord, [stripe, data]: [Scan; 2]) -> Plan {
         _ => None,
     });
     let (batches, mut claims, mut latest) = (batches.collect(), Claims::new(), BTreeMap::new());
+    // Settles that went on without the journal may have stored later work over what it records.
+    let landed_to = if array.journal_is_lost() { LogPosition::ZERO } else { data.landed };
+    let mut landed = Claims::new();
     for (frame, record, payload) in data.records {
         match record {
             Record::Data { address, .. } => latest.extend(address.onward().zip(payload)),
@@ -44,6 +49,7 @@ pub fn plan(array: &ArrayRecord, [stripe, data]: [Scan; 2]) -> Plan {
             Record::Direct { address, crcs } => {
                 void(&mut latest, address..address + crcs.len() as u64 * BLOCK64);
                 if frame >= array.data_log.settled {
+                    let claims = if frame < landed_to { &mut landed } else { &mut claims };
                     claims.extend(address.onward().zip(crcs.into_iter().map(Entry::of)));
                 }
             }
@@ -54,10 +60,11 @@ pub fn plan(array: &ArrayRecord, [stripe, data]: [Scan; 2]) -> Plan {
     for range in freed.runs() {
         void(&mut latest, range.clone());
         void(&mut claims, range.clone());
+        void(&mut landed, range.clone());
     }
     let mut replay: Vec<_> = latest.into_iter().collect();
     replay.sort_unstable_by_key(|(_, logged)| logged.position);
-    Plan { batches, freed, claims, replay }
+    Plan { batches, freed, landed, claims, replay }
 }
 
 fn void<T>(blocks: &mut BTreeMap<Address, T>, range: Range<Address>) {

@@ -8,6 +8,15 @@ pub fn is_claimed(column: &Column, claims: &Claims) -> bool {
     column.addresses().any(|address| claims.contains_key(&address))
 }
 
+/// The column as the direct write meant to leave it.
+pub fn as_claimed<'a>(old: &Column<'a>, claims: &Claims) -> Column<'a> {
+    let mut new = old.clone();
+    for (role, entry) in new.entries.iter_mut().enumerate() {
+        *entry = claims.get(&old.address(role)).copied().unwrap_or(*entry);
+    }
+    new
+}
+
 /// Decides what a column holds from now on: all of the new version if that can be made whole,
 /// else all of the old, else the best of each block, as far as there is any.
 pub fn reconcile<'a>(
@@ -16,10 +25,7 @@ pub fn reconcile<'a>(
     raw: &Blocks,
     accept_torn: bool,
 ) -> (Column<'a>, Blocks) {
-    let mut new = old.clone();
-    for (role, entry) in new.entries.iter_mut().enumerate() {
-        *entry = claims.get(&old.address(role)).copied().unwrap_or(*entry);
-    }
+    let mut new = as_claimed(old, claims);
     let as_new = new.solve(raw);
     if as_new.is_complete() {
         return (new, as_new.data);

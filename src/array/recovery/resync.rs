@@ -3,18 +3,18 @@
 use futures_util::future::try_join_all;
 
 use super::plan::Claims;
-use super::reconcile::{is_claimed, reconcile};
+use super::reconcile::{as_claimed, is_claimed, reconcile};
 use super::report::Recovery;
 use crate::array::error::IoError;
 use crate::array::logs::Work;
-use crate::array::members::{Effort, Fetched, Writes};
+use crate::array::members::{Effort, Fetched, WriteOptions, Writes};
 use crate::array::parts::Parts;
 use crate::array::stripes::{Blocks, Cause, Column, Window, WriteLock, all_roles};
 use crate::base::buffer::zeros;
 use crate::base::position::{Address, Run};
 use crate::base::{BLOCK, BLOCK64, MIB};
 use crate::format::page::{Entry, mark};
-use crate::raid::{Spans, Stripe};
+use crate::raid::{SlotSet, Spans, Stripe};
 
 pub struct Resync<'a> {
     pub parts: &'a Parts,
@@ -23,12 +23,13 @@ pub struct Resync<'a> {
 }
 
 impl Resync<'_> {
-    pub async fn run(&self, report: &mut Recovery) -> Result<(), IoError> {
+    /// The bands that are known to be `sound` are left alone, whatever their marks.
+    pub async fn run(&self, sound: &Spans<Address>, report: &mut Recovery) -> Result<(), IoError> {
         let (Parts { checksums, logs, .. }, record) =
             (self.parts, self.parts.members.record().clone());
         let marked = Spans::clip(&checksums.map().intents(), &(Address::ZERO..record.end()));
         let claimed: Spans<_> = self.claims.keys().map(|address| address.block()).collect();
-        let bands = record.bands(marked.union(&claimed).runs());
+        let bands = record.bands(marked.without(sound).union(&claimed).runs());
         let _ticket = logs.begin(Work::Direct, &bands);
         let step = (64 * MIB).next_multiple_of(record.shape.geometry.band());
         let slices = bands.runs().iter().flat_map(|run| run.slices(step));
@@ -50,6 +51,8 @@ impl Resync<'_> {
         };
         let returned = members.fetch_returning(&window.reads(&entries, missing, wanted)).await;
         let (mut writes, olds) = (Writes::new(), window.columns(&entries).filter(wanted));
+        let (targets, mut for_targets) = (members.targets(), Writes::new());
+        let filling: SlotSet = targets.iter().map(|target| target.slot).collect();
         let decide = async |old| {
             let decision = self.decide(&old, &fetched, &returned).await?;
             Ok::<_, IoError>((old, decision))
@@ -58,6 +61,14 @@ impl Resync<'_> {
             let corrections =
                 column.corrections(&raw, &data).map(|(role, block)| (column.place(role), block));
             writes.extend(corrections.filter(|(place, _)| members.health().can_read(place.slot)));
+            if is_claimed(&old, self.claims) {
+                // A rebuild that is past this column will not come back to it.
+                let filling = |role: &usize| filling.contains(column.place(*role).slot);
+                let roles = column.roles().filter(filling).filter(|&role| column.stores(role));
+                for_targets.extend(
+                    roles.filter_map(|it| Some((column.place(it), column.expected(&data, it)?))),
+                );
+            }
             let changed = column
                 .addresses()
                 .zip(&column.entries)
@@ -76,7 +87,11 @@ impl Resync<'_> {
         report.corrected_blocks += writes.len() as u64;
         // The crash may have left new entries on one copy of a page only.
         checksums.rewrite(&entries);
-        members.write(writes).await
+        members.write(writes).await?;
+        let ids: Vec<_> = targets.iter().map(|target| target.id).collect();
+        members
+            .write_with(for_targets, WriteOptions { only: Some(&ids), ..Default::default() })
+            .await
     }
 
     /// What a column's entries are from now on, what its members hold, and what its data is.
@@ -88,8 +103,9 @@ impl Resync<'_> {
     ) -> Result<(Column<'a>, Blocks, Blocks), IoError> {
         let (Parts { members, checksums, .. }, healer) = (self.parts, self.parts.stripes.healer());
         let (claimed, checked) = (is_claimed(old, self.claims), members.record().checksums);
-        // A member that has come back was there for any direct write, since a degraded array takes
-        // none. It is as good as the others, unless it has missed later work that was settled.
+        // A member that has come back was there for any direct write over data, since a degraded
+        // array takes none. It is as good as the others, unless it has missed later work that was
+        // settled. What it holds of a write into holes counts only if it matches the record.
         let current =
             claimed || !old.addresses().any(|it| checksums.map().any(&it.block(), mark::AWAY));
         let reconciled = |raw: Blocks, again: &Fetched| {
@@ -107,11 +123,21 @@ impl Resync<'_> {
             (column, raw, data)
         };
         let (column, raw, data) = reconciled(old.raw(fetched), returned);
-        if data.iter().all(Option::is_some) && !old.read_failed(&raw, members.health()) {
+        // A write that was acknowledged must not be undone for an error that passes.
+        let new = as_claimed(old, self.claims);
+        let lacks_returned = |role: usize| {
+            let place = old.place(role);
+            members.is_catching_up(place.slot) && returned.block(place).is_none()
+        };
+        let undone = column.entries != new.entries && claimed;
+        let failed =
+            old.read_failed(&raw, members.health()) || (undone && old.roles().any(lacks_returned));
+        if data.iter().all(Option::is_some) && !failed {
             return Ok((column, raw, data));
         }
         // A single bad sector that redundancy makes up for is not worth insisting on.
-        let mut reading = healer.read(self.lock, &column, Effort::Utmost).await?;
+        let sought = if undone && failed { &new } else { &column };
+        let mut reading = healer.read(self.lock, sought, Effort::Utmost).await?;
         let (mut column, raw, mut data) = reconciled(reading.raw.clone(), &reading.returned);
         reading.solution.data = data.clone();
         let unknown: Vec<usize> = reading.solution.unknown().collect();

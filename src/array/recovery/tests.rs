@@ -35,8 +35,8 @@ fn a_block_is_replayed_if_data_came_last_and_claimed_by_its_last_unsettled_direc
     let kinds = [Kind::Data, Kind::Direct, Kind::Void].into_iter();
     let choices: Vec<_> =
         kinds.flat_map(|kind| [(kind, 0..1), (kind, 1..2), (kind, 0..2u64)]).collect();
-    for (case, settled, freed) in
-        (0..9 * 9 * 9).flat_map(|case| (0..8).map(move |it| (case, it / 2, it % 2)))
+    for (case, landed, settled, freed) in
+        (0..9 * 9 * 9).flat_map(|case| (0..32).map(move |it| (case, it / 8, it / 2 % 4, it % 2)))
     {
         let log = [1, 9, 81].map(|digit| choices[case / digit % 9].clone());
         let record = |(frame, (kind, blocks)): (u64, (Kind, std::ops::Range<u64>))| {
@@ -50,7 +50,8 @@ fn a_block_is_replayed_if_data_came_last_and_claimed_by_its_last_unsettled_direc
             };
             (LogPosition(frame), record, blocks.map(|block| logged(2 * frame + block)).collect())
         };
-        let data = scan((0..).zip(log.clone()).map(record));
+        let mut data = scan((0..).zip(log.clone()).map(record));
+        data.landed = LogPosition(landed);
         let mut array = superblock().array;
         array.data_log.settled = LogPosition(settled);
         array.extras.freed.extend((freed == 1).then_some((Address::ZERO, Address(BLOCK64))));
@@ -64,10 +65,16 @@ fn a_block_is_replayed_if_data_came_last_and_claimed_by_its_last_unsettled_direc
                 move |frame: &u64| log[*frame as usize].0 == kind
             };
             let replayed = frames.clone().next_back().filter(is(Kind::Data));
-            let claimed = frames.filter(|frame| *frame >= settled).rfind(is(Kind::Direct));
+            let direct = frames.filter(|frame| *frame >= settled).filter(is(Kind::Direct));
+            let claimed = direct.clone().rfind(|frame| *frame >= landed);
+            let kept = direct.clone().rfind(|frame| *frame < landed);
             let address = Address(block * BLOCK64);
             let found = plan.replay.iter().find(|(at, _)| *at == address).map(|(_, it)| *it);
             assert_eq!(found, replayed.map(|frame| logged(2 * frame + block)));
+            assert_eq!(
+                plan.landed.get(&address).copied(),
+                kept.map(|it| Entry::of(100 + it as u32))
+            );
             assert_eq!(
                 plan.claims.get(&address).copied(),
                 claimed.map(|it| Entry::of(100 + it as u32))

@@ -2,12 +2,15 @@
 //!
 //! A direct write goes straight to its place, and only its checksums are logged, so a crash can
 //! harm only the blocks being written. Recovery finds those by the record if it survived, and
-//! otherwise by the region's intent mark. A reshape's copy goes to rows that nothing uses yet.
+//! otherwise by the region's intent mark. A write into holes harms nothing: without its record they
+//! are still holes. A reshape's copy goes to rows that nothing uses yet.
 
 use std::rc::Rc;
 use std::slice::from_ref;
+use std::time::Duration;
 
 use tokio::task::yield_now;
+use tokio::time::sleep;
 
 use super::Stripes;
 use super::locks::WriteLock;
@@ -20,7 +23,7 @@ use crate::base::buffer::zeros;
 use crate::base::pieces::Pieces;
 use crate::base::position::{Address, LogPosition, MemberOffset, Run};
 use crate::base::tuning::LONGEST_BAND;
-use crate::base::{BLOCK, KIB};
+use crate::base::{BLOCK, BLOCK64, KIB};
 use crate::format::Standing;
 use crate::format::page::Entry;
 use crate::raid::{Health, Place, Plan, Spans};
@@ -28,20 +31,25 @@ use crate::raid::{Health, Place, Plan, Spans};
 /// The sockets get a turn after this much is summed and encoded. A client can send only about as
 /// much before it has to wait for them.
 const SLICE: u64 = 256 * KIB;
+/// Lets the writes that came together share one visit to the map.
+const MARK_LINGER: Duration = Duration::from_millis(3);
 
 impl Stripes {
     /// The size that direct writes come in multiples of, if the array can take them now.
-    ///
-    /// A degraded array cannot: a torn write there could not be told from lost data. Nor can one
-    /// that a rebuild or reshape is copying, since recovery would have two places to reconcile.
+    /// One that a reshape is copying cannot, since recovery would have two places to reconcile.
     pub fn direct_band(&self) -> Option<u64> {
+        let record = self.members.record();
+        Some(record.shape.geometry.band())
+            .filter(|&band| record.reshape.is_none() && band <= LONGEST_BAND && self.logs.is_open())
+    }
+
+    /// Whether a direct write may go over data. While a member lacks any, a torn write could not be
+    /// told from lost data.
+    fn may_overwrite(&self) -> bool {
         let record = self.members.record();
         let filling = record.rebuild.is_some()
             || record.roster.iter().any(|it| it.standing == Standing::Rebuilding);
-        let steady =
-            self.members.health() == Health::default() && !filling && record.reshape.is_none();
-        Some(record.shape.geometry.band())
-            .filter(|&band| steady && band <= LONGEST_BAND && self.logs.is_open())
+        self.members.health() == Health::default() && !filling
     }
 
     /// Writes one run of whole bands that has no dirty blocks, and returns the frame that must be
@@ -60,12 +68,18 @@ impl Stripes {
             return Ok(None);
         }
         let shape = self.members.record().shape;
+        let entries = checksums.entries_to_change(spans.runs()).await?;
+        let overwrites = range.steps(BLOCK64).any(|address| entries.get(address) != Entry::HOLE);
+        let is_allowed = || self.direct_band().is_some() && (!overwrites || self.may_overwrite());
+        if !is_allowed() {
+            return Ok(None);
+        }
         // With no redundancy to tell a torn block from a rotted one, a mark would have recovery
         // accept rot anywhere in the region. Flushing the record first names the exact blocks.
-        let by_record_alone = shape.geometry.tolerance() == 0;
+        let redundant = shape.geometry.tolerance() > 0;
+        let record_first = overwrites && !redundant && self.members.record().checksums;
 
         logs.settle_under(Work::Direct, &spans).await?;
-        let entries = checksums.entries_to_change(spans.runs()).await?;
         let observer = &|plan: &Plan| self.observe(plan, true);
         let inputs = Inputs { new, entries: &entries, cached: &|_| None, observer, bridged: false };
         let (mut crcs, mut prepared) = (Vec::new(), Prepared::default());
@@ -76,22 +90,28 @@ impl Stripes {
             self.preparer(lock).prepare(shape, from_ref(&slice), &inputs, &mut prepared).await?;
             yield_now().await;
         }
-        while !by_record_alone && !checksums.map().intend(range) {
+        logs.give_way().await;
+        while overwrites && redundant && !checksums.map().intend(range) {
+            if self.members.rotational() {
+                sleep(MARK_LINGER).await;
+            }
             checksums.store_map().await?;
         }
 
         // Waiting here for log space could wait for a batch that waits for this lock.
-        let logged = self.direct_band().and_then(|_| logs.log_direct(range.clone(), crcs.clone()));
+        let logged = is_allowed().then(|| logs.log_direct(range.clone(), crcs.clone())).flatten();
         let Some((_ticket, frame)) = logged else { return Ok(None) };
-        if by_record_alone {
-            logs.until_written_to(frame + 1).await;
-            logs.flush_devices().await?;
-            if logs.is_lost() {
+        if record_first {
+            logs.await_company().await;
+            if !logs.secure(frame).await? {
                 return Ok(None);
             }
         }
         let sums = sums_by_place(&prepared, range.start, &crcs);
-        let options = WriteOptions { keep: Keep::Sums(&sums), ..WriteOptions::default() };
+        // An array that lacks a member could not do without another that drops its cache.
+        let is_whole = self.members.health() == Health::default();
+        let keep = if is_whole { Keep::Sums(&sums) } else { Keep::Data };
+        let options = WriteOptions { keep, ..WriteOptions::default() };
         self.members.write_with(prepared.into_writes(), options).await?;
         for (address, crc) in range.start.onward().zip(crcs) {
             checksums.set(&entries, address, checksums.entry_for(crc));

@@ -2,8 +2,10 @@
 
 use std::ops::Range;
 use std::rc::Rc;
+use std::slice::from_ref;
 
-use futures_util::future::join_all;
+use bytes::Bytes;
+use futures_util::future::{join, join_all};
 use tokio::task::yield_now;
 
 use super::Stripes;
@@ -11,6 +13,7 @@ use super::checker::{Checker, Haul, sort_out_holes};
 use super::column::{Column, locate};
 use super::heal::Reading;
 use super::locks::ReadLock;
+use crate::array::checksums::glimpse;
 use crate::array::error::IoError;
 use crate::array::members::Effort;
 use crate::base::pieces::Pieces;
@@ -18,7 +21,7 @@ use crate::base::position::{Address, MemberOffset};
 use crate::base::task::uncancelled;
 use crate::base::{BLOCK, KIB};
 use crate::format::Shape;
-use crate::raid::{Spans, plan_read};
+use crate::raid::{Plan, Spans, plan_read};
 
 /// Checking this much takes longer than a look at the sockets.
 const LONG_READ: u64 = 512 * KIB;
@@ -63,6 +66,14 @@ impl Stripes {
         haul: &mut Haul,
     ) -> Result<(), IoError> {
         let (members, checksums) = (&self.members, &self.checksums);
+        if let [range] = ranges
+            && lock.is_held()
+            && checksums.is_cold(range)
+            && let Some(pieces) = Box::pin(self.read_cold(shape, range)).await?
+        {
+            haul.pieces.extend(pieces);
+            return Ok(());
+        }
         let mut entries = checksums.peek(ranges).await?;
         let mut stored = sort_out_holes(&entries, ranges, haul);
         let listed = checksums.listed_among(stored.runs());
@@ -110,6 +121,32 @@ impl Stripes {
             Box::pin(self.read_suspects(lock, shape, suspects, haul)).await?;
         }
         Ok(())
+    }
+
+    /// Reads blocks and their entries at the same time. That answers for them only if all are
+    /// stored and match.
+    async fn read_cold(
+        &self,
+        shape: Shape,
+        range: &Range<Address>,
+    ) -> Result<Option<Vec<(Address, Bytes)>>, IoError> {
+        let (members, checksums) = (&self.members, &self.checksums);
+        let (wanted, health) = (Address::plain(from_ref(range)), members.health_for_reads());
+        let load = |slot| members.load(slot, MemberOffset(shape.offset));
+        let is_plain = |plan: &Plan| plan.stripes.iter().all(|stripe| stripe.columns.is_empty());
+        let plan = plan_read(&shape.geometry, &health, &wanted, &load).ok().filter(is_plain);
+        let Some(plan) = plan.filter(|_| !checksums.may_be_damaged(range)) else { return Ok(None) };
+        let reads = shape.locate_all(plan.reads());
+        let holders = reads.iter().map(|read| read.slot).collect();
+        let (fetched, entries) =
+            join(members.fetch_with(&reads, true), glimpse(checksums, range, holders)).await;
+        if members.health_for_reads() != health {
+            checksums.map().suspect(from_ref(range));
+        }
+        let (entries, mut pieces, mut suspects) = (entries?, Vec::new(), Vec::new());
+        let checker = Checker { shape, entries: &entries, fetched: &fetched, wanted: &wanted };
+        plan.stripes.iter().for_each(|stripe| checker.take(stripe, &mut pieces, &mut suspects));
+        Ok(suspects.is_empty().then_some(pieces).inspect(|_| self.observe(&plan, false)))
     }
 
     async fn read_suspects(

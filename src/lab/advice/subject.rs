@@ -9,7 +9,7 @@ use crate::model::disk::Disk;
 use crate::model::predict::EngineSettings;
 use crate::raid::{Geometry, MAX_UNIT};
 
-fn engine_settings(cache: &CacheSettings, settings: &Settings) -> EngineSettings {
+fn engine_settings(cache: &CacheSettings) -> EngineSettings {
     EngineSettings {
         cache_size: cache.size,
         low_water: cache.low_water,
@@ -18,7 +18,6 @@ fn engine_settings(cache: &CacheSettings, settings: &Settings) -> EngineSettings
         direct_writes: cache.large_writes == LargeWrites::Direct,
         always_sync: cache.sync == SyncMode::Always,
         read_ahead: cache.read_ahead,
-        table_cache: settings.table_cache,
         ..EngineSettings::default()
     }
 }
@@ -28,7 +27,7 @@ pub fn described_array(geometry: Geometry, disk: Disk, cache: Option<&CacheSetti
     let areas = Areas::divide(disk.size(), None).filter(|_| cache.is_some());
     Subject {
         geometry,
-        engine: cache.map(|cache| engine_settings(cache, &Settings::default())),
+        engine: cache.map(engine_settings),
         stored_bytes: geometry.capacity(areas.map_or(disk.size(), |areas| areas.depth())),
         job_rate: None,
         largest_unit: areas.map_or(disk.size(), |areas| areas.slack) / 4,
@@ -60,7 +59,8 @@ pub fn running_array(
         engine: Some(EngineSettings {
             checksums: status.checksums,
             journal,
-            ..engine_settings(cache, settings)
+            table_cache: status.checksum_cache.capacity_bytes,
+            ..engine_settings(cache)
         }),
         stored_bytes: status.allocated_bytes,
         job_rate: settings.job_rate,

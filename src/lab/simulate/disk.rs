@@ -15,13 +15,12 @@ pub struct ModelledDisk {
     info: MemberInfo,
     /// What holds the bytes. Without it, writes vanish and reads give zeros.
     contents: RefCell<Option<Rc<dyn Member>>>,
-    flush_time: u64,
     mechanism: Rc<Mechanism>,
 }
 
 struct Mechanism {
     timeline: Timeline,
-    drive: RefCell<Drive<oneshot::Sender<()>>>,
+    drive: RefCell<Drive<Option<oneshot::Sender<()>>>>,
 }
 
 impl Mechanism {
@@ -30,7 +29,7 @@ impl Mechanism {
         while let Some((end, done)) = self.drive.borrow_mut().start(now) {
             let mechanism = self.clone();
             self.timeline.at(end, move || {
-                let _ = done.send(());
+                let _ = done.map(|done| done.send(()));
                 mechanism.start_commands();
             });
         }
@@ -68,12 +67,7 @@ impl ModelledDisk {
         };
         let drive = Drive::new(disk, phase).into();
         let mechanism = Rc::new(Mechanism { timeline: timeline.clone(), drive });
-        Self {
-            info,
-            contents: contents.into(),
-            flush_time: (disk.flush_time() * 1e9) as u64,
-            mechanism,
-        }
+        Self { info, contents: contents.into(), mechanism }
     }
 
     /// From now on it holds nothing, and so needs no memory however much is written.
@@ -86,10 +80,18 @@ impl ModelledDisk {
         self.mechanism.drive.borrow().busy()
     }
 
+    pub fn seeks(&self) -> u64 {
+        self.mechanism.drive.borrow().seeks()
+    }
+
+    pub fn flushes(&self) -> u64 {
+        self.mechanism.drive.borrow().flushes()
+    }
+
     fn submit(&self, direction: Direction, offset: u64, len: usize) -> oneshot::Receiver<()> {
         let (sender, done) = oneshot::channel();
         let command = Command { direction, offset, length: len as u64 };
-        self.mechanism.drive.borrow_mut().submit(command, sender);
+        self.mechanism.drive.borrow_mut().submit(command, Some(sender));
         self.mechanism.start_commands();
         done
     }
@@ -135,8 +137,9 @@ impl Member for ModelledDisk {
     }
 
     fn flush(&self) -> Op<()> {
-        let ((sender, done), timeline) = (oneshot::channel(), &self.mechanism.timeline);
-        timeline.at(timeline.nanoseconds() + self.flush_time, move || _ = sender.send(()));
+        let (sender, done) = oneshot::channel();
+        self.mechanism.drive.borrow_mut().flush(Some(sender));
+        self.mechanism.start_commands();
         after(done, self.contents.borrow().as_ref().map(|contents| contents.flush()), || ())
     }
 

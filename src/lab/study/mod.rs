@@ -41,7 +41,7 @@ impl Study {
     /// The bytes a second of each case.
     fn run(&mut self, cases: Vec<Case>, requests: u64) -> Result<Vec<f64>> {
         let simulation = |(disk, spec, workload): Case| {
-            let disk = Disk::built_in(disk).expect("studies use built-in disks");
+            let disk = Disk::built_in(disk).expect("studies use built-in disks").unbuffered();
             let load = Load::Synthetic(Workload { seed: self.seed, ..workload });
             let bare = Simulation::new(spec.build_with_grain(SECTOR as u64)?, disk, load, None);
             Ok(Simulation { length: Length::Requests(self.requests.unwrap_or(requests)), ..bare })

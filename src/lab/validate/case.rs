@@ -49,7 +49,7 @@ impl Case {
                 break geometry;
             }
         };
-        let disk = Disk::built_in(pick(random, &BUILT_IN).0).expect("it is built in");
+        let disk = Disk::built_in(pick(random, &BUILT_IN).0).expect("it is built in").unbuffered();
         let size = BLOCK64 << random.u32(..=9);
         let concurrency = 32f64.powf(random.f64()).round() as usize;
         let mix = f64::from(random.u8(2..=8)) / 10.0;

@@ -63,7 +63,7 @@ impl SimDisk {
             path: name.into(),
             identity: name.into(),
             size,
-            rotational: false,
+            rotational: power.rotational.get(),
             buffered: false,
             backend: "simulated".into(),
         };
@@ -234,6 +234,9 @@ impl SimDisk {
         });
         if !faults.stay_unreadable {
             faults.unreadable.retain(|block| !range.contains(block));
+        }
+        if faults.dropping.contains(&offset) {
+            return Ok(());
         }
         match faults.stray_write.take_if(|(within, _)| within.contains(&offset)) {
             Some((_, elsewhere)) => {

@@ -20,6 +20,8 @@ pub struct Faults {
     pub unwritable: BTreeSet<u64>,
     /// Every write that reaches these offsets fails.
     pub refusing: Range<u64>,
+    /// Every write that starts at these offsets is acknowledged and dropped.
+    pub dropping: Range<u64>,
     /// This many of the next reads fail.
     pub failing_reads: u32,
     pub failing_writes: bool,

@@ -24,11 +24,13 @@ pub struct Power {
     pub(super) disks: RefCell<Vec<Weak<dyn Volatile>>>,
     /// The blocks that are free in a store that all the disks share, if that is limited.
     pub(super) room: Cell<Option<u64>>,
+    /// Disks that are made from now on say that they seek.
+    pub rotational: Cell<bool>,
 }
 
 impl Power {
     pub fn new(seed: u64) -> Rc<Self> {
-        let (budget, off, boot, jitter, went_off, disks, room) = Default::default();
+        let (budget, off, boot, jitter, went_off, disks, room, rotational) = Default::default();
         Rc::new(Self {
             rng: RefCell::new(fastrand::Rng::with_seed(seed)),
             budget,
@@ -38,6 +40,7 @@ impl Power {
             went_off,
             disks,
             room,
+            rotational,
         })
     }
 

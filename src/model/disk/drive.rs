@@ -3,52 +3,24 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use super::platters::{Platters, Spot};
-use super::{Direction, Disk, Media, Solid};
+use super::arm::Arm;
+use super::command::{Command, nanoseconds};
+use super::write_cache::{Arrival, WriteCache};
+use super::{Disk, Media, Solid};
 
-const NANOSECONDS: f64 = 1e9;
-/// A sector that began this many turns ago is still caught, which absorbs rounding.
-const ANGLE_SLACK: f64 = 1e-4;
-/// The oldest command goes next once it has been passed over this many times the queue depth.
-const PATIENCE: usize = 4;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Command {
-    pub direction: Direction,
-    pub offset: u64,
-    pub length: u64,
-}
-
-/// Call [`Drive::start`] until it returns `None`, after each submission and each completion.
+/// Call [`Drive::start`] until it returns `None`, after each submission and each completion. Work
+/// that nobody waits for has the default tag.
 pub struct Drive<Tag> {
-    waiting: VecDeque<Waiting<Tag>>,
+    arrivals: VecDeque<Arrival<Tag>>,
     overhead: f64,
-    mechanism: Mechanism,
+    flush_time: f64,
+    flushes: u64,
+    mechanism: Mechanism<Tag>,
 }
 
-struct Waiting<Tag> {
-    command: Command,
-    spot: Spot,
-    tag: Tag,
-}
-
-enum Mechanism {
-    Arm(Arm),
+enum Mechanism<Tag> {
+    Arm(Box<Arm<Tag>>, Option<WriteCache>),
     Flash(Flash),
-}
-
-struct Arm {
-    platters: Platters,
-    /// The platters' angle at time zero.
-    phase: f64,
-    depth: usize,
-    track_buffer: bool,
-    cylinder: u32,
-    /// Where the last command ended.
-    offset: Option<u64>,
-    passed_over: usize,
-    free_at: u64,
-    busy: u64,
 }
 
 struct Flash {
@@ -61,25 +33,14 @@ struct Flash {
     link_busy: u64,
 }
 
-fn nanoseconds(seconds: f64) -> u64 {
-    (seconds * NANOSECONDS).round() as u64
-}
-
-impl<Tag> Drive<Tag> {
+impl<Tag: Default> Drive<Tag> {
     /// `phase`, from 0 to 1, is where its platters stand at time zero unless synchronized.
     pub fn new(disk: &Disk, phase: f64) -> Self {
         let mechanism = match disk.media() {
-            Media::Rotating(rotating) => Mechanism::Arm(Arm {
-                platters: Platters::new(rotating, disk.capacity),
-                phase: if rotating.synchronized { 0.0 } else { phase },
-                depth: disk.queue_depth(),
-                track_buffer: rotating.track_buffer,
-                cylinder: 0,
-                offset: None,
-                passed_over: 0,
-                free_at: 0,
-                busy: 0,
-            }),
+            Media::Rotating(rotating) => Mechanism::Arm(
+                Box::new(Arm::new(disk, rotating, phase)),
+                (rotating.write_cache > 0).then(|| WriteCache::new(rotating.write_cache)),
+            ),
             Media::Solid(solid) => Mechanism::Flash(Flash {
                 solid: solid.clone(),
                 lanes: vec![0; disk.parallelism()],
@@ -88,75 +49,61 @@ impl<Tag> Drive<Tag> {
                 link_busy: 0,
             }),
         };
-        Self { waiting: VecDeque::new(), overhead: disk.overhead(), mechanism }
+        let (overhead, flush_time) = (disk.overhead(), disk.flush_time());
+        Self { arrivals: VecDeque::new(), overhead, flush_time, flushes: 0, mechanism }
     }
 
     pub fn submit(&mut self, command: Command, tag: Tag) {
-        let spot = match &self.mechanism {
-            Mechanism::Arm(arm) => arm.platters.locate(command.offset),
-            Mechanism::Flash(_) => Spot::default(),
-        };
-        self.waiting.push_back(Waiting { command, spot, tag });
+        self.arrivals.push_back((Some(command), tag));
+    }
+
+    pub fn flush(&mut self, tag: Tag) {
+        self.flushes += 1;
+        self.arrivals.push_back((None, tag));
     }
 
     /// Begins a waiting command if the drive can, and says when it will complete.
     pub fn start(&mut self, now: u64) -> Option<(u64, Tag)> {
+        let flushed = now + nanoseconds(self.flush_time);
         match &mut self.mechanism {
-            Mechanism::Arm(arm) => arm.start(now, self.overhead, &mut self.waiting),
+            Mechanism::Arm(arm, Some(cache)) => match cache.admit(now, &mut self.arrivals, arm) {
+                Some((Some(_), tag)) => Some((now + nanoseconds(self.overhead), tag)),
+                Some((None, tag)) => Some((flushed, tag)),
+                None => {
+                    cache.start(now, arm, !self.arrivals.is_empty()).map(|it| (arm.free_at, it))
+                }
+            },
+            Mechanism::Arm(arm, None) => {
+                while let Some((command, tag)) = self.arrivals.pop_front() {
+                    let Some(command) = command else { return Some((flushed, tag)) };
+                    arm.add(now, command, tag, false);
+                }
+                arm.start(now, false).map(|next| (arm.free_at, next.tag))
+            }
             Mechanism::Flash(flash) => {
-                let next = self.waiting.pop_front()?;
-                Some((flash.serve(now, self.overhead, next.command), next.tag))
+                let (command, tag) = self.arrivals.pop_front()?;
+                Some((command.map_or(flushed, |it| flash.serve(now, self.overhead, it)), tag))
             }
         }
+    }
+
+    /// How often its arm has moved past the next cylinder.
+    pub fn seeks(&self) -> u64 {
+        if let Mechanism::Arm(arm, _) = &self.mechanism { arm.seeks } else { 0 }
+    }
+
+    pub fn flushes(&self) -> u64 {
+        self.flushes
     }
 
     /// The time for which its busiest part has been, or is committed to be, at work.
     pub fn busy(&self) -> u64 {
         match &self.mechanism {
-            Mechanism::Arm(arm) => arm.busy,
+            Mechanism::Arm(arm, _) => arm.busy,
             Mechanism::Flash(flash) => {
                 flash.link_busy.max(flash.lanes_busy / flash.lanes.len() as u64)
             }
         }
-    }
-}
-
-impl Arm {
-    fn start<Tag>(
-        &mut self,
-        now: u64,
-        overhead: f64,
-        waiting: &mut VecDeque<Waiting<Tag>>,
-    ) -> Option<(u64, Tag)> {
-        if now < self.free_at {
-            return None;
-        }
-        let angle = (now as f64 / NANOSECONDS + overhead) / self.platters.revolution + self.phase;
-        let depth = if self.passed_over < PATIENCE * self.depth { self.depth } else { 1 };
-        let times = waiting.iter().take(depth).map(|next| self.positioning(angle, next));
-        let (index, positioning) = times.enumerate().min_by(|a, b| a.1.total_cmp(&b.1))?;
-        self.passed_over = if index == 0 { 0 } else { self.passed_over + 1 };
-        let Waiting { command, tag, .. } = waiting.remove(index)?;
-        let end = command.offset + command.length;
-        let transfer = self.platters.transfer(command.offset, command.length);
-        let time = nanoseconds(overhead + positioning + transfer).max(1);
-        self.cylinder = self.platters.locate(end).cylinder;
-        self.offset = Some(end);
-        self.free_at = now + time;
-        self.busy += time;
-        Some((self.free_at, tag))
-    }
-
-    /// The seek and the wait for the sector, from when the platters stand at `angle`.
-    fn positioning<Tag>(&self, angle: f64, next: &Waiting<Tag>) -> f64 {
-        if self.track_buffer && self.offset == Some(next.command.offset) {
-            return 0.0;
-        }
-        let revolution = self.platters.revolution;
-        let distance = self.cylinder.abs_diff(next.spot.cylinder);
-        let seek = self.platters.seek(distance, next.command.direction);
-        let ahead = next.spot.angle - angle - seek / revolution + ANGLE_SLACK;
-        seek + (ahead - ahead.floor() - ANGLE_SLACK) * revolution
     }
 }
 

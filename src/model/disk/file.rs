@@ -71,6 +71,8 @@ impl Rotating {
         if self.inner_rate != 0 {
             within("inner_rate", self.inner_rate as f64, RATE)?;
         }
+        within("look_ahead", self.look_ahead as f64, 0.0..=TIB as f64)?;
+        within("write_cache", self.write_cache as f64, 0.0..=TIB as f64)?;
         let counts = [
             ("cylinders", self.cylinders, 1e8),
             ("zones", self.zones, 1024.0),

@@ -34,6 +34,12 @@ pub struct Rotating {
     /// A command that starts where the last one ended need not wait for the platter.
     #[serde(default)]
     pub track_buffer: bool,
+    /// How far it reads on by itself after a read.
+    #[serde(default, with = "size", skip_serializing_if = "size::is_zero")]
+    pub look_ahead: u64,
+    /// Bytes of writes that it answers before they are on the platters.
+    #[serde(default, with = "size", skip_serializing_if = "size::is_zero")]
+    pub write_cache: u64,
     /// All spindles of an array turn in step.
     #[serde(default)]
     pub synchronized: bool,

@@ -4,6 +4,8 @@
 //! for the queueing models. A [`Drive`] is one such disk in use, which times each command, for
 //! the simulator. Methods take and return seconds and bytes.
 
+mod arm;
+mod command;
 mod drive;
 mod file;
 mod media;
@@ -11,10 +13,12 @@ mod platters;
 mod size;
 #[cfg(test)]
 mod tests;
+mod write_cache;
 
 use serde::{Deserialize, Serialize};
 
-pub use drive::{Command, Drive};
+pub use command::Command;
+pub use drive::Drive;
 pub use file::BUILT_IN;
 use media::MILLISECOND;
 pub use media::{Direction, Rotating, Solid};
@@ -34,7 +38,7 @@ pub struct Disk {
     /// Added to every read and write.
     #[serde(default)]
     pub overhead_ms: f64,
-    /// How long a flush takes. Writes are on the media when they complete.
+    /// How long a flush takes, once any write cache is empty.
     #[serde(default)]
     pub flush_ms: f64,
     /// Exactly one of this and `solid` is given.
@@ -71,6 +75,13 @@ impl Disk {
     /// The same disk with only its first `bytes` in use, which shortens its seeks.
     pub fn using(&self, bytes: u64) -> Self {
         Self { used: bytes.clamp(1, self.capacity), ..self.clone() }
+    }
+
+    /// The same disk with no write cache and no look-ahead, as the queueing models see it.
+    pub fn unbuffered(&self) -> Self {
+        let rotating =
+            self.rotating.clone().map(|it| Rotating { write_cache: 0, look_ahead: 0, ..it });
+        Self { rotating, ..self.clone() }
     }
 
     /// Commands whose positioning overlaps.

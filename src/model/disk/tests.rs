@@ -71,7 +71,7 @@ fn the_cheetah_positions_as_varki_measured() {
 #[test]
 fn a_drive_keeps_the_means_that_its_disk_states() {
     for (name, _) in BUILT_IN {
-        let disk = disk(name);
+        let disk = disk(name).unbuffered();
         for direction in [Read, Write] {
             let measured = pace(&disk, 1, random(&disk, direction, 64 * KIB));
             assert_near(measured, disk.service_time(direction, 65536.0), 0.03);
@@ -87,6 +87,22 @@ fn a_deep_queue_shortens_positioning_only_where_the_drive_reorders() {
     assert_near(measured, hdd.queued_positioning_time(Read, 32.0), 0.15);
     let measured = pace(&lightning, 32, random(&lightning, Read, 512));
     assert_near(measured, lightning.service_time(Read, 512.0), 0.03);
+}
+
+#[test]
+fn a_write_cache_answers_at_once_and_a_flush_waits_for_the_platters() {
+    let (hdd, mut ends) = (disk("hdd"), Vec::new());
+    let (mut drive, mut next) = (Drive::new(&hdd, 0.0), random(&hdd, Write, 4 * KIB));
+    (1..=10).for_each(|tag| drive.submit(next(), tag));
+    drive.flush(11);
+    let mut now = 0;
+    while ends.len() < 11 {
+        let started: Vec<_> = std::iter::from_fn(|| drive.start(now)).collect();
+        now = started.last().unwrap().0;
+        ends.extend(started.into_iter().filter(|(_, tag)| *tag > 0).map(|(end, _)| end));
+    }
+    assert!(ends[9] < 100_000 && ends[10] > 40_000_000, "{ends:?}");
+    assert_eq!((drive.seeks(), drive.flushes()), (10, 1));
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! What must hold after each start, throughout a boot, and at the end of a trial.
 
+use std::collections::BTreeSet;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -13,6 +14,11 @@ use stripewise::format::{ArrayRecord, Extent, Role, Standing};
 use stripewise::member::sim::SimDisk;
 use stripewise::raid::{Slot, Spans, parity};
 
+use stripewise::format::page::{PageId, REGION};
+use stripewise::format::{CHUNK, CHUNK_BLOCKS};
+use stripewise::raid::Spread;
+
+use super::clients::HOT;
 use super::history::Crash;
 use super::trial::{Boot, Trial, eventually};
 use crate::rig::read;
@@ -56,8 +62,18 @@ impl Trial {
             let request = service.request(PATIENT, async |it| read(it, offset, length).await);
             eventually("a read", request).await
         };
-        let sectors = self.history.borrow().len();
+        let (sectors, mut glimpsed) = (self.history.borrow().len(), Vec::new());
+        // Single blocks first, while the table is not in memory and one copy of it has to do.
+        for _ in 0..self.pick(&[0, 6]) {
+            let sector = self.pick(&[HOT.start + self.below(HOT.len()), self.below(sectors)]);
+            let found = read(self.address(sector), SECTOR as u64).await;
+            glimpsed.extend(found.ok().map(|data| (sector, data)));
+        }
         let (whole, mut intact) = (read(self.base, (sectors * SECTOR) as u64).await, true);
+        for (sector, data) in glimpsed {
+            let again = whole.as_ref().map(|whole| &whole[sector * SECTOR..][..SECTOR]);
+            assert!(again.is_err() || again == Ok(&data), "sector {sector} gives two answers");
+        }
         for first in (0..sectors).step_by(SECTORS_PER_BLOCK) {
             let (block, offset) = (first..first + SECTORS_PER_BLOCK, self.address(first));
             let data = match &whole {
@@ -128,6 +144,7 @@ impl Trial {
         let written = written.await.unwrap();
         let is_written = |at: u64| Spans::from(Address(at).block()).without(&written).is_empty();
         let (record, mut disks) = self.roster(service);
+        self.check_table(&record, &disks, &written);
         let rotten = self.rotten.borrow().clone().map(|(disk, _)| disk);
         disks.retain(|(_, disk)| rotten.as_ref().is_none_or(|it| !Rc::ptr_eq(it, disk)));
         for Extent { shape, range } in record.extents() {
@@ -161,6 +178,38 @@ impl Trial {
                         }
                     }
                 }
+            }
+        }
+    }
+
+    /// A table that counts as confirmed has no copy with a checksum for a hole.
+    fn check_table(
+        &self,
+        record: &ArrayRecord,
+        disks: &[(Slot, Rc<SimDisk>)],
+        written: &Spans<Address>,
+    ) {
+        let regions: BTreeSet<u64> =
+            written.steps(BLOCK).map(|address| address.0 / REGION).collect();
+        for region in regions.into_iter().filter(|_| record.extras.table_confirmed) {
+            let id = PageId { nonce: record.table.nonce, page: record.table.page_of(region) };
+            let range = Address::range(
+                region * REGION
+                    ..self.address(self.history.borrow().len()).min((region + 1) * REGION),
+            );
+            let holes = Spans::from(range.clone()).without(written);
+            for row in Spread::for_table(record.placement).places(id.page / CHUNK_BLOCKS) {
+                let offset =
+                    record.table.offset + row.offset * CHUNK + id.page % CHUNK_BLOCKS * BLOCK64;
+                let Some((_, disk)) = disks.iter().find(|it| it.0 == row.slot) else { continue };
+                let copy = id.merge(&[Some(disk.peek(offset, BLOCK))]);
+                let is_kept = |hole: Address| {
+                    let at = 4 * ((hole - range.start) / BLOCK64) as usize;
+                    copy.payload[at..at + 4] != [0; 4]
+                };
+                let counts = copy.is_unanimous() && !disk.faults().unwritable.contains(&offset);
+                let kept = holes.steps(BLOCK).find(|&hole| counts && is_kept(hole));
+                assert_eq!(kept, None, "{} keeps the checksum of a hole", disk.info().path);
             }
         }
     }

@@ -61,7 +61,7 @@ impl Trial {
                 3..=5 => self.request(service, this, Request::Read, None, count).await,
                 // A stream, as the kernel cuts it up.
                 kind @ (6 | 7) => {
-                    let first = (HOT.start + self.below(1024)) / 64 * 64;
+                    let first = (HOT.start + self.below(1024)) / 64 * 64 + self.pick(&[0, 0, 63]);
                     let piece = self.pick(&[32, 64]);
                     let kind = if kind == 6 { Request::Write } else { Request::Read };
                     let pieces = (0..8).map(|at| Some(first + at * piece));
@@ -73,8 +73,14 @@ impl Trial {
     }
 
     /// Writes through the log, if it finds that many sectors free.
-    pub async fn write_durably(&self, service: &Rc<Service>, this: &Boot, count: usize) {
-        self.request(service, this, Request::DurableWrite, Some(0), count).await
+    pub async fn write_durably(
+        &self,
+        service: &Rc<Service>,
+        this: &Boot,
+        first: usize,
+        count: usize,
+    ) {
+        self.request(service, this, Request::DurableWrite, Some(first), count).await
     }
 
     /// Sectors for a request. Writes may overlap each other, unless they may be sent again after

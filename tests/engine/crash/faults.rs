@@ -139,7 +139,8 @@ impl Trial {
             self.count("outage that only a destage meets");
             this.lull.set(true);
             sleep_ms(1000).await;
-            self.write_durably(service, this, 8).await;
+            let _ = service.request(Duration::MAX, async |volume| volume.drain().await).await;
+            self.write_durably(service, this, HOT.start + self.below(HOT.len()), 1).await;
             sleep_ms(11_000).await;
             hit = self.serving(&service.array().status());
         }
@@ -197,7 +198,7 @@ impl Trial {
         self.open(this).await.unwrap().close().await.unwrap();
         self.rig.unplugged.set(false);
         sleep_ms(2000).await;
-        let write = self.write_durably(service, this, 8);
+        let write = self.write_durably(service, this, 0, 8);
         let _ = tokio::time::timeout(Duration::from_secs(5), write).await;
         assert_eq!(service.array().status().state, State::Failed, "it goes by an old record");
         self.rig.power.cut();
@@ -257,7 +258,7 @@ impl Trial {
         let refusing = self.pick(&[HEAD..u64::MAX, HEAD..data, data..u64::MAX]);
         hit.iter().for_each(|&index| self.rig.disk(index).faults().refusing = refusing.clone());
         // A large write, so that there may be more blocks than can be moved.
-        let large = self.write_durably(service, this, 2048);
+        let large = self.write_durably(service, this, 0, 2048);
         let end = async {
             sleep_ms(self.pick(&[20, 300, 3000])).await;
             hit.iter().for_each(|&index| self.rig.disk(index).faults().refusing = 0..0);
@@ -347,6 +348,16 @@ impl Trial {
             let elsewhere = self.pick(&[None, blocks.first().copied()]);
             let from = self.pick(&[HEAD, arena.start, arena.end]);
             disk.faults().stray_write = Some((from..u64::MAX, elsewhere));
+        }
+        if self.below(3) == 0 {
+            self.count("disk that drops writes to the table");
+            let (record, _) = self.roster(service);
+            let first = record.table.page_of(self.base / REGION);
+            let rows: Vec<_> =
+                Spread::for_table(record.placement).places(first / CHUNK_BLOCKS).collect();
+            let row = self.pick(&rows).offset;
+            let start = record.table.offset + row * CHUNK + first % CHUNK_BLOCKS * BLOCK64;
+            disk.faults().dropping = start..start + 3 * BLOCK64;
         }
         for block in blocks {
             match self.below(8) {

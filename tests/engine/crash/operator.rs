@@ -60,7 +60,9 @@ impl Trial {
             },
             2 if self.journals == 1 => self.break_journal(this),
             3 if room => {
-                let new = self.rig.new_disk();
+                // The array may have grown into larger members.
+                let needed = self.roster(service).0.areas.member_size;
+                let new = self.rig.new_disk_of(self.rig.member_size.max(needed));
                 self.count("command: add");
                 command(array.add(new.open(), false)).await.expect("a blank disk is taken");
                 assert!(serves(&array, &new.info().path));

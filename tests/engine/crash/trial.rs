@@ -12,7 +12,8 @@ use stripewise::array::{CreateOptions, Error, Settings};
 use stripewise::base::{BLOCK64, GIB, KIB, MIB, SECTOR};
 use stripewise::cache::{CacheMode, CacheSettings, LargeWrites, Service, SyncMode};
 use stripewise::format::page::{REGION, REGIONS_PER_MAP_PAGE};
-use stripewise::member::sim::{Faults, SimDisk};
+use stripewise::format::superblock::{SLOT_OFFSETS, SLOT_ROOM, Superblock};
+use stripewise::member::sim::{Faults, Power, SimDisk};
 
 use super::history::{Crash, History};
 use super::{CRASH, Tally};
@@ -96,7 +97,11 @@ impl Trial {
             ..CreateOptions::new("trial", geometry)
         };
         let journals = rng.choice([0, 0, 0, 0, 1, 2]).unwrap();
-        let rig = Rig::with(seed, if large { 30 * GIB } else { 20 * MIB }, journals, &options);
+        let (member_size, roomy) = (if large { 30 * GIB } else { 20 * MIB }, rng.bool());
+        let sizes = vec![if roomy { 17 * GIB } else { member_size }; journals];
+        let power = Power::new(seed);
+        power.rotational.set(rng.bool());
+        let rig = Rig::on(power, member_size, &sizes, &options);
         rig.power.set_jitter(true);
         let trial = Self {
             rig,
@@ -115,6 +120,8 @@ impl Trial {
             excepted: Cell::new(0),
         };
         trial.count_by("array of two map pages", large.into());
+        let copied = journals > 0 && (roomy || large);
+        trial.count_by("array with a copy of the table on its journal", copied.into());
         trial
     }
 
@@ -179,12 +186,21 @@ impl Trial {
                     self.rig.power.lose_caches();
                     crash.power_cut = true;
                 }
-                crash.spoils_direct_writes |= this.dropout.get() | self.lose_members();
+                crash.spoils_direct_writes |=
+                    this.dropout.get() | self.lose_members() | self.has_rotted_away();
             }
             self.end_passing_faults();
             self.rig.power.restore();
         }
         self.tally.take()
+    }
+
+    /// Whether rot has taken both superblocks of a disk, which loses it as a member.
+    fn has_rotted_away(&self) -> bool {
+        let is_damaged =
+            |disk: &SimDisk, at| Superblock::decode(&disk.peek(at, SLOT_ROOM)).is_err();
+        let rotten = self.rotten.borrow();
+        rotten.iter().any(|(disk, _)| SLOT_OFFSETS.iter().all(|&at| is_damaged(disk, at)))
     }
 
     /// Takes members away, or brings one back. Says whether any went.
