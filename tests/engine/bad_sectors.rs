@@ -92,6 +92,28 @@ fn a_scratch_block_that_refuses_writes_hides_no_other_and_stops_nothing() {
 }
 
 #[test]
+fn a_passing_error_beside_a_sector_that_refuses_writes_costs_no_member() {
+    let rig = Rig::new(raid5());
+    let mut data = rig.fill(MIB).to_vec();
+    rig.disk(0).faults().unwritable.insert(rig.data_offset);
+    boot(async {
+        let volume = rig.open().await;
+        dirty_each_stripe(&volume, &mut data).await;
+        data[..BLOCK].fill(1);
+        volume.write(0, vec![1; BLOCK].into(), true).await.unwrap();
+        let glitch = async {
+            sleep_ms(500).await;
+            rig.disk(0).faults().erring = true;
+            sleep_ms(300).await;
+            rig.disk(0).faults().erring = false;
+        };
+        tokio::join!(volume.drain(), glitch).0.unwrap();
+        assert_eq!(volume.status().array.state, State::Healthy);
+    });
+    assert!(rig.contents(&[1], MIB) == data);
+}
+
+#[test]
 fn a_rebuild_ends_though_a_sector_of_its_target_refuses_writes() {
     let rig = Rig::without_checksums(raid5());
     let (data, new) = (rig.fill(MIB), rig.new_disk());

@@ -67,6 +67,42 @@ fn read_errors_that_pass_during_recovery_undo_no_acknowledged_write_into_holes()
 }
 
 #[test]
+fn wrong_reads_that_pass_during_recovery_undo_no_write_and_tear_no_block() {
+    for (absent, overwrites) in [(&[3][..], false), (&[], true)] {
+        let (rig, new) = (Rig::new(raid5()), noise(1, 96 * KIB));
+        let mut data = if overwrites { rig.fill(MIB).to_vec() } else { vec![0; 1 << 20] };
+        data[..new.len()].copy_from_slice(&new);
+        boot(async {
+            rig.open_with(absent, small_cache()).await.write(0, new.clone(), false).await.unwrap()
+        });
+        for disk in [rig.disk(0), rig.disk(1)] {
+            disk.faults().garbled = [rig.data_offset, rig.data_offset + 64 * KIB].into();
+        }
+        assert!(rig.serve(absent, async |volume| read(volume, 0, MIB).await.unwrap()) == data);
+    }
+}
+
+#[test]
+fn a_member_that_errs_for_seconds_during_recovery_costs_no_block() {
+    for seed in 0..40 {
+        let rig = Rig::seeded(seed, raid5());
+        rig.fill(MIB);
+        boot(async { rig.open().await.write(0, noise(1, 960 * KIB), false).await.unwrap() });
+        rig.power.lose_caches();
+        rig.disk(0).faults().refusing = 0..u64::MAX;
+        boot(async {
+            let end = async {
+                sleep_ms(3000).await;
+                rig.disk(0).faults().refusing = 0..0;
+            };
+            let (volume, ()) = tokio::join!(rig.open(), end);
+            assert_eq!(volume.status().array.given_up.by_recovery, 0);
+            read(&volume, 0, MIB).await.unwrap();
+        });
+    }
+}
+
+#[test]
 fn a_degraded_array_writes_directly_into_holes_alone() {
     let (rig, old, new) = (Rig::new(raid5()), noise(1, 96 * KIB), noise(2, 96 * KIB));
     rig.serve(&[3], async |volume| {

@@ -1,12 +1,14 @@
 //! Reads that go by fewer than all copies of their checksums, and the copy on a journal.
 
 use std::rc::Rc;
+use std::time::Duration;
 
 use bytes::Bytes;
-use stripewise::array::CreateOptions;
+use stripewise::array::{CreateOptions, Settings};
 use stripewise::base::{BLOCK, BLOCK64, GIB, KIB, MIB};
 use stripewise::cache::{Volume, ZeroOptions};
 use stripewise::format::TableCopy;
+use stripewise::format::superblock::{SLOT_OFFSETS, SLOT_ROOM, Superblock};
 use stripewise::member::sim::Power;
 use stripewise::raid::Level;
 
@@ -101,6 +103,30 @@ fn after_a_rebuild_all_copies_are_read_until_a_scrub_has_compared_them() {
     assert_eq!(first_block(&rig, &[]), (data.clone(), 4));
     rig.serve(&[], async |volume| scrub(volume).await);
     assert_eq!(first_block(&rig, &[]), (data, 2));
+}
+
+#[test]
+fn a_scrub_that_waited_for_a_rebuild_counts_as_that_comparison() {
+    let rig = Rig::new(raid5());
+    let data = rig.fill(MIB).slice(..BLOCK);
+    rig.serve(&[3], async |_| ());
+    rig.disk(3).faults().write_delay = Duration::from_millis(50);
+    rig.serve(&[], async |volume| scrub(volume).await);
+    assert_eq!(first_block(&rig, &[]), (data, 2));
+}
+
+#[test]
+fn a_forced_start_on_a_stale_member_has_all_copies_read() {
+    let rig = Rig::new(raid5());
+    rig.fill(MIB);
+    rig.serve(&[0], async |volume| rewrite(volume, 1).await);
+    boot(async {
+        let forced = Settings { force: true, ..Settings::default() };
+        rig.try_open(&[1], forced, small_cache()).await.unwrap().close().await.unwrap();
+    });
+    let slots =
+        SLOT_OFFSETS.map(|at| Superblock::decode(&rig.disk(2).peek(at, SLOT_ROOM)).unwrap());
+    assert!(slots.iter().all(|it| !it.array.extras.table_confirmed));
 }
 
 #[test]

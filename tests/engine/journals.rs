@@ -3,8 +3,10 @@
 use std::time::Duration;
 
 use stripewise::array::{Added, CreateOptions, MemberState, Settings};
-use stripewise::base::{BLOCK64, MIB};
+use stripewise::base::{BLOCK64, GIB, MIB};
 use stripewise::format::HEAD;
+use stripewise::format::page::REGION;
+use stripewise::member::sim::Power;
 use stripewise::raid::Level;
 
 use crate::rig::*;
@@ -118,6 +120,37 @@ fn a_journal_whose_flush_fails_under_a_batch_leaves_no_write_hole() {
             assert!(found == old || found == [&new[..], &old[new.len()..]].concat());
         }
         cut
+    });
+}
+
+#[test]
+fn a_journal_that_is_lost_in_a_settle_leaves_no_write_hole_across_regions() {
+    // A band straddles the regions 959 and 960, whose marks lie in different sectors of the map.
+    let (band, border) = (7 * 4 * BLOCK64, 960 * REGION);
+    let options = CreateOptions::new("test", geometry(Level::Raid5, 8, 16));
+    let mut seed = 0;
+    at_every_cut(|operations| {
+        (0..12).fold(false, |any, round| {
+            seed += 1;
+            let rig = Rig::on(Power::new(seed), GIB, &[32 * MIB], &options);
+            let cut = rig.until_cut(async {
+                let volume = rig.open().await;
+                if round % 3 == 0 {
+                    volume.write(border - MIB, noise(1, BLOCK64), false).await.unwrap();
+                    volume.drain().await.unwrap();
+                }
+                volume.write(border / band * band, noise(2, band), false).await.unwrap();
+                rig.power.cut_after(operations);
+                volume.drain().await.unwrap();
+            });
+            rig.power.lose_caches();
+            boot(async {
+                let forced = Settings { force: true, ..Settings::default() };
+                let volume = rig.try_open(&[8], forced, small_cache()).await.unwrap();
+                assert_eq!(scrub(&volume).await, (0, 0, 0), "seed {seed}");
+            });
+            any || cut
+        })
     });
 }
 

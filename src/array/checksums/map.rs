@@ -184,12 +184,12 @@ impl Map {
             let ahead = regions.end..(regions.end + lead).min(self.regions());
             self.mark_intents(ahead.filter(|&region| !self.has(region, mark::DAMAGED)));
         }
-        self.mark_intents(regions)
+        self.intend_exactly(range)
     }
 
-    /// Marks an intent in a range, and no further.
-    pub fn intend_exactly(&self, range: &Range<Address>) {
-        self.mark_intents(regions_of(range));
+    /// As [`Self::intend`], with nothing ahead.
+    pub fn intend_exactly(&self, range: &Range<Address>) -> bool {
+        self.mark_intents(regions_of(range))
     }
 
     fn mark_intents(&self, regions: impl Iterator<Item = u64>) -> bool {

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::Logs;
 use super::unsettled::Work;
-use crate::array::checksums::regions_of;
+use crate::array::checksums::{Snapshot, regions_of};
 use crate::array::error::IoError;
 use crate::array::members::Progress;
 use crate::base::position::Address;
@@ -87,21 +87,12 @@ impl Logs {
 
         // The pages are taken before the flush, so they describe nothing that it does not cover.
         let snapshot = checksums.snapshot();
-        self.secure_work().await?;
+        let is_marked = self.secure_work(&snapshot).await?;
         checksums.store(&snapshot).await?;
-        if self.review_away_marks() {
-            // Until the marks are durable the logs still name the same places, and recovery marks
-            // them. They cover a member that was there for the work, but failed to flush it.
-            let written = unsettled.retiring();
-            checksums
-                .map()
-                .mark_away(written.iter().flat_map(regions_of).chain(snapshot.regions()));
-            if unsettled.any(Work::Direct) {
-                // Where a region is marked, only a direct write's record shows recovery that the
-                // member was still there for that write.
-                self.data.until_written_to(self.data.seal()).await;
-                self.flush_devices().await?;
-            }
+        self.mark_missed(&snapshot).await?;
+        if is_marked {
+            // A torn write of the map could otherwise clear a mark, and not vouch for all under it.
+            checksums.store_map().await?;
         }
         checksums.map().clear_intents(linger, |range| unsettled.is_recent(Work::Direct, &range));
         checksums.store_map().await?;
@@ -117,16 +108,38 @@ impl Logs {
 
     /// Makes durable all that the table's pages describe now. A crash may store half of a column's
     /// entries, and only the record of a direct write, or else its mark, leads recovery to the rest.
-    async fn secure_work(&self) -> Result<(), IoError> {
+    /// Records on a journal may go with it, so those writes are marked. Says whether any were.
+    async fn secure_work(&self, snapshot: &Snapshot) -> Result<bool, IoError> {
         let direct = self.unsettled.all(Work::Direct);
         if !direct.is_empty() {
             self.data.until_written_to(self.data.seal()).await;
         }
         self.flush_devices().await?;
         let redundant = self.members.record().shape.geometry.tolerance() > 0;
-        if redundant && !direct.is_empty() && self.is_lost() {
-            direct.iter().for_each(|range| self.checksums.map().intend_exactly(range));
+        let marks = redundant && !direct.is_empty() && self.journaled.get();
+        if marks {
+            direct.iter().for_each(|range| _ = self.checksums.map().intend_exactly(range));
+            self.mark_missed(snapshot).await?;
             self.checksums.store_map().await?;
+        }
+        Ok(marks)
+    }
+
+    /// Marks the work of this settle for the members that are behind, if any is.
+    async fn mark_missed(&self, snapshot: &Snapshot) -> Result<(), IoError> {
+        if !self.review_away_marks() {
+            return Ok(());
+        }
+        // Until the marks are durable the logs still name the same places, and recovery marks
+        // them. They cover a member that was there for the work, but failed to flush it.
+        let written = self.unsettled.retiring();
+        let regions = written.iter().flat_map(regions_of).chain(snapshot.regions());
+        self.checksums.map().mark_away(regions);
+        if self.unsettled.any(Work::Direct) {
+            // Where a region is marked, only a direct write's record shows recovery that the
+            // member was still there for that write.
+            self.data.until_written_to(self.data.seal()).await;
+            self.flush_devices().await?;
         }
         Ok(())
     }

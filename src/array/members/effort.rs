@@ -12,10 +12,7 @@ use super::state::Members;
 use crate::array::error::IoError;
 
 const FEWEST_ATTEMPTS: u32 = 3;
-/// Live members must keep failing a block for their timeout before it counts as destroyed, and for
-/// no less than this.
-const PERSISTENCE: Duration = Duration::from_secs(5);
-/// That time is served in rounds, so that one outage or pause of the server ends one round at most.
+/// [`Members::persistence`] is served in rounds, so that one outage or pause of the server ends one round at most.
 const ROUNDS: u32 = 4;
 const FIRST_PAUSE: Duration = Duration::from_millis(10);
 const LONGEST_PAUSE: Duration = Duration::from_millis(250);
@@ -59,7 +56,7 @@ impl Effort {
                 Finding::Unreadable => {
                     sleep(pause).await;
                     pause = LONGEST_PAUSE.min(pause * 2);
-                    let round = PERSISTENCE.max(members.timeout()) / ROUNDS;
+                    let round = members.persistence() / ROUNDS;
                     if rounds_left > 0 && round_began.elapsed() >= round {
                         members.prove_alive().await;
                         (rounds_left, round_began) = (rounds_left - 1, Instant::now());

@@ -49,6 +49,14 @@ impl Overseer for Rc<Members> {
         self.can_spare(disk.id)
     }
 
+    fn note_improvement(&self, disk: &Disk) {
+        // Telling a bad block takes longer than a device may be down.
+        if disk.stage() == Some(Stage::Failing) {
+            disk.lapse.borrow_mut().iter_mut().for_each(|it| it.stage = Stage::Checking);
+            self.reassess();
+        }
+    }
+
     fn note_relocation(&self, disk: &Disk, blocks: usize) {
         let detail = format!("{blocks} of its blocks refuse writes, and were moved: replace it");
         self.announce(EventKind::MemberAiling, Some(disk.path()), detail);
@@ -210,7 +218,12 @@ impl Members {
             let hopeless = if after_outage { Stage::Stale } else { Stage::Silent };
             let waited_for = |disk: &Rc<Disk>| disk.is_down() && disk.stage() < Some(hopeless);
             let over = || self.suspended.get() || !suspects.iter().any(waited_for);
-            let grace = if after_outage { GRACE_AFTER_OUTAGE } else { GRACE };
+            let grace = match (self.recovering.get(), after_outage) {
+                // Recovery may give up blocks for want of it, so it gets as long as a block would.
+                (true, _) => self.persistence(),
+                (false, true) => GRACE_AFTER_OUTAGE,
+                (false, false) => GRACE,
+            };
             let _ = timeout(grace, self.changed.when(over)).await;
             if !self.suspended.get() && suspects.iter().any(|disk| disk.is_down()) {
                 self.roll_call().await;

@@ -58,6 +58,9 @@ pub trait Overseer {
 
     fn can_do_without(&self, disk: &Disk) -> bool;
 
+    /// The device takes writes again, but for blocks that can be moved.
+    fn note_improvement(&self, disk: &Disk);
+
     fn note_relocation(&self, disk: &Disk, blocks: usize);
 }
 
@@ -205,8 +208,11 @@ impl<O: Overseer> Contact<'_, O> {
             blocks = refused;
             if blocks.is_empty() {
                 break;
-            } else if blocks[0].0 >= HEAD && blocks.len() > self.disk.relocations.room() {
-                return Err(io::Error::other("too many of its blocks refuse writes"));
+            } else if blocks[0].0 >= HEAD {
+                if blocks.len() > self.disk.relocations.room() {
+                    return Err(io::Error::other("too many of its blocks refuse writes"));
+                }
+                self.overseer.note_improvement(self.disk);
             }
             sleep(PAUSE_ON_BAD_BLOCK).await;
         }

@@ -22,6 +22,8 @@ use crate::format::{ArrayRecord, Device, MAX_JOURNALS, Role, Standing};
 use crate::member::{Member, MemberInfo};
 use crate::raid::{Health, MAX_MEMBERS, Slot, SlotSet};
 
+const LEAST_PERSISTENCE: Duration = Duration::from_secs(5);
+
 /// The devices that serve one slot.
 #[derive(Clone, Default)]
 pub(super) struct Route {
@@ -67,6 +69,8 @@ pub struct Members {
     halted: Cell<bool>,
     /// More members are down than the array survives.
     pub(super) suspended: Cell<bool>,
+    /// A start after a crash is under way.
+    pub(super) recovering: Cell<bool>,
     /// A task is deciding about the devices that are down.
     pub(super) deciding: Cell<bool>,
     /// Writes that are waiting for space under a member.
@@ -130,6 +134,7 @@ impl Members {
             closed: Cell::new(false),
             halted: Cell::new(false),
             suspended: Cell::new(false),
+            recovering: Cell::new(false),
             deciding: Cell::new(false),
             starved_writes: Cell::new(0),
             farewells: RefCell::default(),
@@ -326,12 +331,14 @@ impl Members {
         &self,
         work: impl Future<Output = Result<T, Error>>,
     ) -> Result<T, Error> {
+        self.recovering.set(!self.record().clean);
         let outcome = tokio::select! {
             biased;
             outcome = work => outcome,
             () = self.when(|| self.is_starved()) => Err(IoError::NoSpace.into()),
             () = self.hopeless() => Err(Error::failed_at_start(self.down())),
         };
+        self.recovering.set(false);
         if outcome.is_err() {
             self.halt().await;
         }
@@ -340,6 +347,11 @@ impl Members {
 
     pub fn timeout(&self) -> Duration {
         TICK * self.patience
+    }
+
+    /// How long a fault must last before any data is given up for it.
+    pub(super) fn persistence(&self) -> Duration {
+        self.timeout().max(LEAST_PERSISTENCE)
     }
 
     /// The slots that have no member in sync that is answering.

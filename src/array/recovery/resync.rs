@@ -1,5 +1,8 @@
 //! Recovery's step for direct writes: making each column that one may have torn agree again.
 
+use std::rc::Rc;
+
+use futures_util::FutureExt;
 use futures_util::future::try_join_all;
 
 use super::plan::Claims;
@@ -43,8 +46,10 @@ impl Resync<'_> {
         let Parts { members, checksums, .. } = self.parts;
         let wanted = |column: &Column| !column.is_empty() || is_claimed(column, self.claims);
         let entries = checksums.entries_to_change(window.addresses().runs()).await?;
-        let fetched =
-            window.fetch(members, checksums, &window.reads(&entries, all_roles, wanted)).await;
+        let reads = window.reads(&entries, all_roles, wanted);
+        let fetched = window.fetch(members, checksums, &reads).await;
+        // Only read if some column asks for it.
+        let again = window.fetch(members, checksums, &reads).map(Rc::new).shared();
         let missing = |stripe: &Stripe| {
             let roles = all_roles(stripe).into_iter();
             roles.filter(|&role| !members.health().can_read(stripe.places[role].slot)).collect()
@@ -54,7 +59,7 @@ impl Resync<'_> {
         let (targets, mut for_targets) = (members.targets(), Writes::new());
         let filling: SlotSet = targets.iter().map(|target| target.slot).collect();
         let decide = async |old| {
-            let decision = self.decide(&old, &fetched, &returned).await?;
+            let decision = self.decide(&old, (&fetched, again.clone()), &returned).await?;
             Ok::<_, IoError>((old, decision))
         };
         for (old, (column, raw, data)) in try_join_all(olds.map(decide)).await? {
@@ -98,7 +103,7 @@ impl Resync<'_> {
     async fn decide<'a>(
         &self,
         old: &Column<'a>,
-        fetched: &Fetched,
+        (fetched, again): (&Fetched, impl Future<Output = Rc<Fetched>>),
         returned: &Fetched,
     ) -> Result<(Column<'a>, Blocks, Blocks), IoError> {
         let (Parts { members, checksums, .. }, healer) = (self.parts, self.parts.stripes.healer());
@@ -123,15 +128,15 @@ impl Resync<'_> {
             (column, raw, data)
         };
         let (column, raw, data) = reconciled(old.raw(fetched), returned);
-        // A write that was acknowledged must not be undone for an error that passes.
+        // No write is undone, and no block taken for torn, for a fault that passes.
         let new = as_claimed(old, self.claims);
         let lacks_returned = |role: usize| {
             let place = old.place(role);
             members.is_catching_up(place.slot) && returned.block(place).is_none()
         };
-        let undone = column.entries != new.entries && claimed;
-        let failed =
-            old.read_failed(&raw, members.health()) || (undone && old.roles().any(lacks_returned));
+        let undone = column.entries != new.entries;
+        let failed = old.read_failed(&raw, members.health())
+            || (undone && (old.roles().any(lacks_returned) || old.raw(&*again.await) != raw));
         if data.iter().all(Option::is_some) && !failed {
             return Ok((column, raw, data));
         }

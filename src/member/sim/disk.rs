@@ -208,9 +208,10 @@ impl SimDisk {
     pub(super) fn read(&self, offset: u64, len: usize) -> io::Result<Bytes> {
         self.check_range(offset, len)?;
         self.count(|it| (it.reads, it.read_bytes) = (it.reads + 1, it.read_bytes + len as u64));
-        match self.faults().fails_read(offset, len) {
+        let mut faults = self.faults();
+        match faults.fails_read(offset, len) {
             true => Err(io::Error::other("unreadable sector")),
-            false => Ok(self.peek(offset, len)),
+            false => Ok(faults.garble(offset, self.peek(offset, len))),
         }
     }
 

@@ -4,6 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::time::Duration;
 
+use bytes::Bytes;
+
 use crate::base::BLOCK64;
 
 #[derive(Default)]
@@ -14,6 +16,8 @@ pub struct Faults {
     pub stay_unreadable: bool,
     /// Blocks whose next so many reads fail.
     pub weak: BTreeMap<u64, u32>,
+    /// Blocks whose next read gives wrong bytes.
+    pub garbled: BTreeSet<u64>,
     /// How long a read of an unreadable or weak block takes to fail.
     pub time_to_fail: Duration,
     /// Blocks that refuse writes. What comes before one in the same write is stored.
@@ -61,6 +65,21 @@ impl Faults {
     pub(super) fn meets_bad_block(&self, offset: u64, len: usize) -> bool {
         self.unreadable.range(blocks(offset, len)).next().is_some()
             || self.weak.range(blocks(offset, len)).any(|(_, left)| *left > 0)
+    }
+
+    /// What a read gives for what is stored.
+    pub(super) fn garble(&mut self, offset: u64, stored: Bytes) -> Bytes {
+        let hit: Vec<u64> =
+            self.garbled.range(offset..offset + stored.len() as u64).copied().collect();
+        if hit.is_empty() {
+            return stored;
+        }
+        let mut data = stored.to_vec();
+        for block in hit {
+            self.garbled.remove(&block);
+            data[(block - offset) as usize] ^= 1;
+        }
+        data.into()
     }
 
     /// Says whether a read fails, and uses up the passing faults that it meets.

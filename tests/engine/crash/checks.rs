@@ -5,7 +5,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use stripewise::array::{MemberState, ScrubOptions, State};
+use stripewise::array::{Array, MemberState, ScrubOptions, Settings, State};
 use stripewise::base::position::Address;
 use stripewise::base::{BLOCK, BLOCK64, SECTOR};
 use stripewise::cache::Service;
@@ -26,7 +26,36 @@ use crate::rig::read;
 const SECTORS_PER_BLOCK: usize = BLOCK / SECTOR;
 const PATIENT: Duration = Duration::MAX;
 
+pub fn newest_record(disks: &[Rc<SimDisk>]) -> ArrayRecord {
+    let slots = disks.iter().flat_map(|disk| SLOT_OFFSETS.map(|at| disk.peek(at, SLOT_ROOM)));
+    let records = slots.filter_map(|slot| Superblock::decode(&slot).ok()).map(|it| it.array);
+    records.max_by_key(|record| record.generation).unwrap()
+}
+
 impl Trial {
+    /// Forces a start without the only journal, on copies of the disks. It may lose what the journal
+    /// held, but leaves no parity wrong.
+    pub async fn check_without_journal(&self) {
+        let disks = self.rig.disks.borrow().clone();
+        let record = newest_record(&disks);
+        let is_whole =
+            record.roster.iter().all(|it| !it.is_member() || it.standing == Standing::InSync);
+        let has_job =
+            record.reshape.is_some() || record.rebuild.is_some() || record.scrub.is_some();
+        let is_sound = self.lost.borrow().is_empty() && self.rotten.borrow().is_none();
+        if self.journals != 1 || self.ruinous || !is_whole || has_job || !is_sound {
+            return;
+        }
+        self.count("forced start without the journal");
+        let kept = disks.iter().enumerate().filter(|(index, _)| !self.is_first_journal(*index));
+        let copies = kept.map(|(_, disk)| disk.duplicate(&disk.info().path).open()).collect();
+        let array =
+            Array::open(copies, Settings { force: true, ..Settings::default() }).await.unwrap();
+        let id =
+            array.scrub(ScrubOptions { check_only: true, ..Default::default() }).await.unwrap();
+        assert_eq!(array.wait_job(id).await.mismatches, 0, "a lost journal leaves a write hole");
+    }
+
     pub async fn check_start(&self, service: &Rc<Service>, this: &Boot, mut crash: Crash) {
         // Rot in a superblock, and a torn write of the other, lose a member too.
         let is_out = |disk: &SimDisk| {
@@ -121,9 +150,7 @@ impl Trial {
         let members = service.array().status().members;
         let active = members.iter().filter(|it| it.state == MemberState::Active);
         let disks: Vec<_> = active.map(|it| self.rig.disk(self.index_of(&it.path))).collect();
-        let slots = disks.iter().flat_map(|disk| SLOT_OFFSETS.map(|at| disk.peek(at, SLOT_ROOM)));
-        let records = slots.filter_map(|slot| Superblock::decode(&slot).ok()).map(|it| it.array);
-        let record = records.max_by_key(|record| record.generation).unwrap();
+        let record = newest_record(&disks);
         let in_sync = record.roster.iter().filter(|device| device.standing == Standing::InSync);
         let in_sync = in_sync.filter_map(|device| match device.role {
             Role::Member(slot) => {

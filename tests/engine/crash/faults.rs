@@ -15,6 +15,7 @@ use stripewise::member::sim::{Faults, SimDisk};
 use stripewise::raid::Spread;
 
 use super::OUTAGES;
+use super::checks::newest_record;
 use super::clients::HOT;
 use super::trial::{Boot, Trial};
 use crate::rig::{noise, sleep_ms};
@@ -64,7 +65,7 @@ impl Trial {
         }
     }
 
-    /// Sometimes has every disk answer with errors for a moment, once the start has found them.
+    /// Sometimes has one disk or all answer with errors for a while, once the start has found them.
     pub async fn glitch_during_start(&self, this: &Boot) -> bool {
         // A disk may be expelled for it, and rot on another would then be one fault too many.
         if self.below(8) > 0 || self.rotten.borrow().is_some() {
@@ -76,15 +77,40 @@ impl Trial {
                 sleep_ms(1).await;
             }
         }
-        sleep_ms(self.below(300) as u64).await;
-        self.count("errors during a start");
+        let (mut disks, alone) = (self.rig.disks.borrow().clone(), self.below(2) == 0);
+        // One that fails the start's first flush may have dropped its cache, and is lost for that.
+        sleep_ms(self.below(300).max(if alone { 50 } else { 0 }) as u64).await;
+        self.count(if alone {
+            "errors of one disk during a start"
+        } else {
+            "errors during a start"
+        });
         self.spare_losses.set(0);
-        let disks = self.rig.disks.borrow().clone();
         this.faulted.borrow_mut().extend(0..disks.len());
+        if alone {
+            disks = vec![self.pick(&disks)];
+        }
         disks.iter().for_each(|disk| disk.faults().erring = true);
-        sleep_ms(self.pick(&[3, 30, 300])).await;
+        sleep_ms(self.pick(if alone { &[300, 1500, 4000] } else { &[3, 30, 300] })).await;
         disks.iter().for_each(|disk| disk.faults().erring = false);
         true
+    }
+
+    /// Sometimes has disks give wrong bytes the first time that each block of data is read.
+    pub fn garble_first_reads(&self) {
+        if self.checksums && self.below(4) == 0 {
+            self.count("wrong reads that pass during a start");
+            let disks = self.rig.disks.borrow();
+            let record = newest_record(&disks);
+            let is_member = |disk: &&Rc<SimDisk>| {
+                record.roster.iter().any(|it| it.is_member() && it.path == disk.info().path)
+            };
+            for disk in disks.iter().filter(is_member).filter(|_| self.below(2) == 0) {
+                let blocks = disk.allocated_blocks().into_iter();
+                disk.faults().garbled =
+                    blocks.filter(|it| record.areas.arena().contains(it)).collect();
+            }
+        }
     }
 
     /// Whether the array has dealt with every disk that broke, and has none with rot. If not,

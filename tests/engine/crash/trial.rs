@@ -191,6 +191,7 @@ impl Trial {
             }
             self.end_passing_faults();
             self.rig.power.restore();
+            boot(self.check_without_journal());
         }
         self.tally.take()
     }
@@ -247,6 +248,7 @@ impl Trial {
         if self.below(4) == 0 {
             power.cut_after(self.below(250) as u64);
         }
+        self.garble_first_reads();
         let start = async {
             let (opened, glitch) = join(self.open(this), self.glitch_during_start(this)).await;
             assert!(opened.is_ok() || glitch, "the start is refused: {:?}", opened.err());
@@ -259,6 +261,7 @@ impl Trial {
         };
         let Some(service) = service else { return false };
         power.cut_after(u64::MAX);
+        self.rig.disks.borrow().iter().for_each(|disk| disk.faults().garbled.clear());
         self.check_start(&service, this, crash).await;
         self.spare_losses.set(service.array().status().tolerance);
         if last {
