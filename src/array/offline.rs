@@ -16,7 +16,7 @@ use super::settings::Settings;
 use super::stripes::footprints;
 use crate::base::position::Address;
 use crate::format::{ArrayRecord, MAX_FREED};
-use crate::member::Member;
+use crate::member::{Member, Opener};
 use crate::raid::Spans;
 
 #[derive(Clone, Debug)]
@@ -94,10 +94,13 @@ impl Halted {
     pub async fn start(
         &mut self,
         settings: &Settings,
+        opener: &Opener,
         hold_back: bool,
     ) -> Result<Rc<Array>, Error> {
         let open = |held_back| {
-            Array::open_as(self.devices.clone(), settings, held_back, |it| self.check(it))
+            Array::open_as(self.devices.clone(), settings, Some(opener), held_back, |it| {
+                self.check(it)
+            })
         };
         let array = match open(hold_back).await {
             Err(Error::Io(IoError::NoSpace)) => open(true).await,

@@ -2,6 +2,7 @@
 
 use std::rc::Rc;
 
+use futures_util::future::join_all;
 use tokio::task::spawn_local;
 
 use super::checksums::Checksums;
@@ -10,17 +11,17 @@ use super::event::State;
 use super::handle::Array;
 use super::jobs::Jobs;
 use super::logs::Logs;
-use super::members::probe::{LONG_PATIENCE, PATIENCE, probe_all};
+use super::members::probe::{LONG_PATIENCE, PATIENCE, probe, probe_all};
 use super::members::{Assembly, Change, Members, assemble};
 use super::operator::Operator;
 use super::parts::{Mode, Parts};
 use super::recovery::{Recovery, Remains, recover};
 use super::settings::Settings;
 use super::stripes::Stripes;
-use crate::base::task::{Uncancelled, uncancelled};
+use crate::base::task::{TICK, Uncancelled, uncancelled};
 use crate::format::MAX_DAMAGED;
 use crate::format::superblock::DecodeError;
-use crate::member::{Member, Overlay};
+use crate::member::{Member, Opener, Overlay};
 
 /// Finds out who is who. It waits longer for devices that do not answer if it has to.
 pub(super) async fn gather(devices: &[Rc<dyn Member>], force: bool) -> Result<Assembly, Error> {
@@ -33,17 +34,32 @@ pub(super) async fn gather(devices: &[Rc<dyn Member>], force: bool) -> Result<As
     assemble(probed, force)
 }
 
+async fn keep_reconnecting<T>(members: &Members, opener: Option<&Opener>) -> T {
+    let Some(opener) = opener else { return std::future::pending().await };
+    let reconnect = async |path| {
+        let found = probe(&opener(path).await?).await.ok()?;
+        Some(members.reconnect(&found))
+    };
+    loop {
+        members.when(|| !members.disconnected().is_empty()).await;
+        join_all(members.disconnected().into_iter().map(reconnect)).await;
+        tokio::time::sleep(TICK).await;
+    }
+}
+
 impl Array {
     /// Assembles members, journals and spares given in any order, and recovers from any crash.
     /// A refusal leaves them as they were.
     pub async fn open(devices: Vec<Rc<dyn Member>>, settings: Settings) -> Result<Rc<Self>, Error> {
-        Self::open_as(devices, &settings, false, |_| Ok(())).await
+        Self::open_as(devices, &settings, None, false, |_| Ok(())).await
     }
 
-    /// As [`Self::open`], if `check` accepts what is found.
+    /// As [`Self::open`], if `check` accepts what is found. An `opener` brings back the devices that
+    /// are disconnected meanwhile.
     pub(super) async fn open_as(
         mut devices: Vec<Rc<dyn Member>>,
         settings: &Settings,
+        opener: Option<&Opener>,
         held_back: bool,
         check: impl FnOnce(&Assembly) -> Result<(), Error>,
     ) -> Result<Rc<Self>, Error> {
@@ -70,7 +86,12 @@ impl Array {
             settings.member_timeout,
             mode != Mode::Writable,
         );
-        members.unless_start_fails(Self::bring_up(members.clone(), assembly, settings, mode)).await
+        let start = Self::bring_up(members.clone(), assembly, settings, mode);
+        tokio::select! {
+            biased;
+            array = members.unless_start_fails(start) => array,
+            never = keep_reconnecting(&members, opener.filter(|_| mode == Mode::Writable)) => never,
+        }
     }
 
     async fn bring_up(

@@ -72,7 +72,7 @@ pub const LONGEST_FETCH: u64 = 2 * MIB;
 /// The bytes of the export that a step covers, unless a rate limit calls for fewer.
 pub const JOB_STEP: u64 = 16 * MIB;
 /// The windows that a reshape has in flight, so that its reads and writes overlap.
-pub const RESHAPE_WINDOWS: usize = 4;
+pub const RESHAPE_WINDOWS: usize = 6;
 
 // Nominal costs, which the predictor and the simulator must agree on.
 

@@ -28,7 +28,7 @@ mod write;
 mod zero;
 
 pub use read::Extent;
-pub use service::{Opener, Service};
+pub use service::Service;
 pub use settings::{CacheMode, CacheSettings, LargeWrites, SyncMode};
 pub use status::{CacheStatus, VolumeStatus};
 pub use volume::Volume;

@@ -68,8 +68,10 @@ impl Reader {
     fn fetch_ahead(&self, fetch: Rc<Prefetch>) {
         let (array, stripes) = (&self.contents.array, self.contents.array.stripes().clone());
         // A disk that is shown much of a stream at once leaps over the gaps in it, and then has to
-        // come back. So only a few fetches go out together.
-        let window = (FETCHES_AT_ONCE * LONGEST_FETCH).max(2 * array.geometry().band());
+        // come back. So only a few fetches go out together, for each copy of the data.
+        let geometry = array.geometry();
+        let copies = if geometry.has_parity() { 1 } else { geometry.tolerance() as u64 + 1 };
+        let window = (copies * FETCHES_AT_ONCE * LONGEST_FETCH).max(2 * geometry.band());
         let behind = fetch.range.end.back(window);
         let earlier = array
             .rotational()

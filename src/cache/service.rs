@@ -7,7 +7,6 @@
 use std::cell::{Cell, RefCell};
 use std::collections::HashSet;
 use std::ops::Range;
-use std::pin::Pin;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -21,7 +20,7 @@ use super::zero::ZeroOptions;
 use crate::array::{Amendment, Array, Error, Event, Halted, IoError, JobId, JobOutcome, Settings};
 use crate::base::position::Address;
 use crate::base::task::{Signal, detach};
-use crate::member::Member;
+use crate::member::{Member, Opener};
 use crate::raid::Spans;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
@@ -31,9 +30,6 @@ const LONGEST_PAUSES: [Duration; 2] = [Duration::from_millis(500), Duration::fro
 const START_PAUSES: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(10)];
 /// Reads wait during such a try, so the pause after it is at least this many times as long.
 const REST_FACTOR: u32 = 4;
-
-/// Opens the device at a path, if it is there.
-pub type Opener = Rc<dyn Fn(String) -> Pin<Box<dyn Future<Output = Option<Rc<dyn Member>>>>>>;
 
 /// Why a volume is replaced.
 enum Reason {
@@ -78,7 +74,7 @@ impl Service {
         cache: CacheSettings,
     ) -> Result<Rc<Self>, Error> {
         let mut halted = Halted::new(devices);
-        let array = halted.start(&settings, false).await?;
+        let array = halted.start(&settings, &opener, false).await?;
         let service = Rc::new(Self {
             volume: RefCell::new(Volume::new(array.clone(), cache)),
             opener,
@@ -332,7 +328,7 @@ impl Service {
             Reason::Amend(amendment) => halted.amend(amendment, &settings).await,
             Reason::Read | Reason::Retry => Ok(()),
         };
-        match halted.start(&settings, hold_back).await {
+        match halted.start(&settings, &self.opener, hold_back).await {
             Ok(array) => {
                 self.volume.replace(Volume::new(array.clone(), old.settings()));
                 *slot = self.take_on(&array, halted);

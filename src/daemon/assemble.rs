@@ -13,9 +13,9 @@ use super::stop::Stop;
 use crate::array;
 use crate::base::complaint::Complaint;
 use crate::base::units::format_duration;
-use crate::cache::{Opener, Service};
+use crate::cache::Service;
 use crate::config::ArrayConfig;
-use crate::member::{self, Member, OpenError, OpenOptions};
+use crate::member::{self, Member, OpenError, OpenOptions, Opener};
 
 const RETRY: Duration = Duration::from_millis(250);
 

@@ -12,6 +12,7 @@ pub mod sim;
 
 use std::io;
 use std::pin::Pin;
+use std::rc::Rc;
 
 use bytes::Bytes;
 
@@ -26,6 +27,9 @@ pub use overlay::Overlay;
 /// It was queued by the call that returned it, and runs to its end whether or not it is polled
 /// or dropped. Awaiting several in turn therefore runs them side by side.
 pub type Op<T> = Pin<Box<dyn Future<Output = io::Result<T>>>>;
+
+/// Opens the device at a path, if it is there.
+pub type Opener = Rc<dyn Fn(String) -> Pin<Box<dyn Future<Output = Option<Rc<dyn Member>>>>>>;
 
 /// What is known about a member once it is open.
 #[derive(Clone, Debug, Default)]

@@ -114,6 +114,27 @@ fn a_passing_error_beside_a_sector_that_refuses_writes_costs_no_member() {
 }
 
 #[test]
+fn a_member_that_keeps_wavering_over_such_a_sector_is_expelled() {
+    let rig = Rig::new(raid5());
+    rig.fill(MIB);
+    rig.disk(0).faults().unwritable.insert(rig.data_offset);
+    rig.serve(&[], async |volume| {
+        volume.write(0, noise(1, BLOCK64), true).await.unwrap();
+        let waver = async {
+            for (pause, on) in [(900, true), (200, false)].into_iter().cycle() {
+                sleep_ms(pause).await;
+                rig.disk(0).faults().erring = on;
+            }
+        };
+        tokio::select! {
+            drained = volume.drain() => drained.unwrap(),
+            () = waver => {}
+        }
+        assert_eq!(volume.status().array.state, State::Degraded);
+    });
+}
+
+#[test]
 fn a_rebuild_ends_though_a_sector_of_its_target_refuses_writes() {
     let rig = Rig::without_checksums(raid5());
     let (data, new) = (rig.fill(MIB), rig.new_disk());

@@ -1,8 +1,11 @@
 //! Direct writes: what a flush makes of them, and those into holes of an array that lacks a member.
 
+use std::time::Duration;
+
 use futures_util::future::join_all;
 use stripewise::array::Settings;
-use stripewise::base::{BLOCK, BLOCK64, KIB, MIB};
+use stripewise::base::{BLOCK, BLOCK64, KIB, MIB, SECTOR};
+use stripewise::member::sim::Faults;
 use stripewise::raid::Level;
 
 use crate::outages::PATIENT;
@@ -76,29 +79,61 @@ fn wrong_reads_that_pass_during_recovery_undo_no_write_and_tear_no_block() {
             rig.open_with(absent, small_cache()).await.write(0, new.clone(), false).await.unwrap()
         });
         for disk in [rig.disk(0), rig.disk(1)] {
-            disk.faults().garbled = [rig.data_offset, rig.data_offset + 64 * KIB].into();
+            disk.faults().garbled = [0, 64 * KIB].map(|at| (rig.data_offset + at, 0)).into();
         }
         assert!(rig.serve(absent, async |volume| read(volume, 0, MIB).await.unwrap()) == data);
     }
 }
 
 #[test]
-fn a_member_that_errs_for_seconds_during_recovery_costs_no_block() {
-    for seed in 0..40 {
+fn a_member_that_fails_for_seconds_during_recovery_costs_no_block() {
+    let faults: [fn(&mut Faults, bool); 3] = [
+        |faults, on| faults.erring = on,
+        |faults, on| faults.vanished = on,
+        |faults, on| faults.hung = on,
+    ];
+    for (seed, set) in (0..30).zip(faults.into_iter().cycle()) {
         let rig = Rig::seeded(seed, raid5());
         rig.fill(MIB);
         boot(async { rig.open().await.write(0, noise(1, 960 * KIB), false).await.unwrap() });
         rig.power.lose_caches();
-        rig.disk(0).faults().refusing = 0..u64::MAX;
+        rig.disk(0).faults().write_delay = Duration::from_millis(100);
         boot(async {
-            let end = async {
-                sleep_ms(3000).await;
-                rig.disk(0).faults().refusing = 0..0;
+            let fault = async {
+                for (pause, on) in [(50, true), (3000, false)] {
+                    sleep_ms(pause).await;
+                    set(&mut rig.disk(0).faults(), on);
+                }
             };
-            let (volume, ()) = tokio::join!(rig.open(), end);
-            assert_eq!(volume.status().array.given_up.by_recovery, 0);
-            read(&volume, 0, MIB).await.unwrap();
+            let settings =
+                Settings { member_timeout: Duration::from_secs(1), ..Settings::default() };
+            let (service, ()) = tokio::join!(rig.service(&[], settings), fault);
+            assert_eq!(service.array().status().given_up.by_recovery, 0, "seed {seed}");
+            read(&service.volume(), 0, MIB).await.unwrap();
         });
+    }
+}
+
+#[test]
+fn no_single_wrong_reading_passes_for_a_torn_block() {
+    for (seed, good_reads) in
+        (0..60).zip([[0, 0], [0, 4], [1, 4], [0, 3], [4, 0]].into_iter().cycle())
+    {
+        let (rig, new) = (Rig::seeded(seed, raid5()), noise(1, 96 * KIB));
+        let old = rig.fill(MIB);
+        boot(async { rig.open().await.write(0, new.clone(), false).await.unwrap() });
+        rig.power.lose_caches();
+        for (disk, good) in good_reads.into_iter().enumerate() {
+            let blocks = (0..32 * KIB).step_by(BLOCK).map(|at| (rig.data_offset + at, good));
+            rig.disk(disk).faults().garbled = blocks.collect();
+        }
+        let found = rig.serve(&[], async |volume| {
+            (0..2).for_each(|disk| rig.disk(disk).faults().garbled.clear());
+            read(volume, 0, 96 * KIB).await.unwrap()
+        });
+        let versions = old.chunks(SECTOR).zip(new.chunks(SECTOR));
+        let is_one = |(found, (old, new))| found == old || found == new;
+        assert!(found.chunks(SECTOR).zip(versions).all(is_one), "seed {seed}");
     }
 }
 

@@ -37,6 +37,20 @@ fn rot_is_returned_right_rewritten_and_counted() {
 }
 
 #[test]
+fn a_wrong_read_of_old_parity_does_not_reach_the_new() {
+    let rig = Rig::new(geometry(Level::Raid5, 6, 16));
+    rig.fill(MIB);
+    let (disk, offset) = rig.place(0, Some(5));
+    disk.faults().garbled.insert(offset, 0);
+    rig.serve(&[], async |volume| {
+        volume.write(0, noise(1, BLOCK64), false).await.unwrap();
+        volume.drain().await.unwrap();
+        assert!(disk.faults().garbled.is_empty());
+        assert_eq!(scrub(volume).await, (0, 0, 0));
+    });
+}
+
+#[test]
 fn damage_beyond_redundancy_costs_those_blocks_alone_until_they_are_rewritten() {
     let rig = Rig::new(raid5());
     let mut data = rig.fill(MIB).to_vec();

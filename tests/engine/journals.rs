@@ -65,7 +65,10 @@ fn an_absent_stale_or_foreign_journal_matters_only_after_a_crash() {
                 .await
                 .unwrap()
         });
-        assert!(rig.refusal(absent).contains("journal (disk4) is missing or stale"));
+        let refusal = rig.refusal(absent);
+        assert!(
+            refusal.contains("journal (disk4) is missing or stale") && refusal.contains("scrub")
+        );
         assert!(rig.contents(&[0, 5, 6], MIB + BLOCK64)[1 << 20..] == noise(1, BLOCK64));
         boot(async {
             let volume = rig
@@ -124,7 +127,7 @@ fn a_journal_whose_flush_fails_under_a_batch_leaves_no_write_hole() {
 }
 
 #[test]
-fn a_journal_that_is_lost_in_a_settle_leaves_no_write_hole_across_regions() {
+fn a_journal_that_drops_a_record_leaves_no_write_hole_across_regions() {
     // A band straddles the regions 959 and 960, whose marks lie in different sectors of the map.
     let (band, border) = (7 * 4 * BLOCK64, 960 * REGION);
     let options = CreateOptions::new("test", geometry(Level::Raid5, 8, 16));
@@ -140,14 +143,14 @@ fn a_journal_that_is_lost_in_a_settle_leaves_no_write_hole_across_regions() {
                     volume.drain().await.unwrap();
                 }
                 volume.write(border / band * band, noise(2, band), false).await.unwrap();
+                rig.disk(8).faults().vanished = true;
                 rig.power.cut_after(operations);
                 volume.drain().await.unwrap();
             });
             rig.power.lose_caches();
-            boot(async {
-                let forced = Settings { force: true, ..Settings::default() };
-                let volume = rig.try_open(&[8], forced, small_cache()).await.unwrap();
-                assert_eq!(scrub(&volume).await, (0, 0, 0), "seed {seed}");
+            rig.disk(8).faults().vanished = false;
+            rig.serve(&[], async |volume| {
+                assert_eq!(scrub(volume).await, (0, 0, 0), "seed {seed}")
             });
             any || cut
         })

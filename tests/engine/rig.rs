@@ -7,9 +7,9 @@ use std::time::Duration;
 use bytes::Bytes;
 use stripewise::array::{self, Array, CreateOptions, Error, IoError, Settings};
 use stripewise::base::{KIB, MIB};
-use stripewise::cache::{CacheSettings, Opener, Service, Volume};
-use stripewise::member::Member;
+use stripewise::cache::{CacheSettings, Service, Volume};
 use stripewise::member::sim::{Power, SimDisk, Traffic};
+use stripewise::member::{Member, Opener};
 use stripewise::raid::{Geometry, GeometrySpec, Level};
 
 /// Runs one life of a server. Whatever is still under way at its end is dropped.

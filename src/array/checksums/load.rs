@@ -238,11 +238,11 @@ impl Checksums {
             let (regions, writes) = (run[0]..run[0] + run.len() as u64, self.writes.get());
             let pages = |area: &TableArea| area.page_of(regions.start)..area.page_of(regions.end);
             for (region, merged) in regions.clone().zip(self.read_pages(pages).await?) {
-                match !merged.is_unanimous() {
-                    true if writes == self.writes.get() => self.repair(region),
+                match merged.is_unanimous() {
+                    true => {}
+                    false if writes == self.writes.get() => self.repair(region),
                     // A settle may have been halfway through it.
-                    true => drop(self.outdate(region)),
-                    false => {}
+                    false => drop(self.outdate(region)),
                 }
             }
             let Some(copy) = JournalCopy::of(&self.members) else { return Ok(()) };

@@ -12,7 +12,7 @@ use crate::format::{Areas, Pass, Shape};
 use crate::raid::Geometry;
 
 /// The distance, beyond the least that works, which lets a pass take steps of full size.
-const HEADROOM: u64 = 16 * MIB;
+const HEADROOM: u64 = 64 * MIB;
 
 /// How far apart two data areas must start for the lower never to reach the higher.
 fn gap(low: &Geometry, high: &Geometry, size: u64) -> u64 {

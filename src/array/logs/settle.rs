@@ -108,7 +108,7 @@ impl Logs {
 
     /// Makes durable all that the table's pages describe now. A crash may store half of a column's
     /// entries, and only the record of a direct write, or else its mark, leads recovery to the rest.
-    /// Records on a journal may go with it, so those writes are marked. Says whether any were.
+    /// Says whether it had to set marks.
     async fn secure_work(&self, snapshot: &Snapshot) -> Result<bool, IoError> {
         let direct = self.unsettled.all(Work::Direct);
         if !direct.is_empty() {
@@ -116,7 +116,7 @@ impl Logs {
         }
         self.flush_devices().await?;
         let redundant = self.members.record().shape.geometry.tolerance() > 0;
-        let marks = redundant && !direct.is_empty() && self.journaled.get();
+        let marks = redundant && !direct.is_empty() && self.is_lost();
         if marks {
             direct.iter().for_each(|range| _ = self.checksums.map().intend_exactly(range));
             self.mark_missed(snapshot).await?;

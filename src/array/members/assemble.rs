@@ -10,6 +10,10 @@ use crate::array::error::{Error, refuse};
 use crate::format::superblock::{DecodeError, Superblock};
 use crate::format::{Areas, ArrayRecord, Device, HEAD, MAX_SPARES, Role, Standing};
 
+/// A settle that was cut short may have stored half of a direct write's entries, and only the
+/// journal said where.
+const STALE_PARITY: &str = "the latest large writes may lack redundancy until a `stripewise scrub`";
+
 pub struct Assembly {
     /// The newest record, with everybody who is absent or stale sent away.
     pub record: ArrayRecord,
@@ -78,8 +82,9 @@ pub fn assemble((mut devices, strangers): Probed, force: bool) -> Result<Assembl
         if !force {
             return Err(lost_journal(&record));
         }
-        warnings
-            .push("the journal is lost, and with it the writes that were not yet destaged".into());
+        warnings.push(format!(
+            "the journal is lost, and with it the writes that were not yet destaged; {STALE_PARITY}"
+        ));
     }
 
     let (serving, returning, replaced) = Default::default();
@@ -305,7 +310,12 @@ fn lost_journal(record: &ArrayRecord) -> Error {
         record.roster.iter().filter(|entry| entry.is_journal()).map(|entry| entry.path.as_str());
     let journals = journals.collect::<Vec<_>>().join(", ");
     Error::Incomplete {
-        why: format!("array {:?} was not stopped cleanly, and its journal ({journals}) is missing or stale", record.name),
-        help: "give the journal device too, or pass --force to lose the writes that it holds, flushed ones included".into(),
+        why: format!(
+            "array {:?} was not stopped cleanly, and its journal ({journals}) is missing or stale",
+            record.name
+        ),
+        help: format!(
+            "give the journal device too, or pass --force to lose the writes that it holds, flushed ones included; {STALE_PARITY}"
+        ),
     }
 }

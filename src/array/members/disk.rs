@@ -63,6 +63,8 @@ pub struct Disk {
 pub struct Lapse {
     pub why: String,
     pub stage: Stage,
+    /// How often it has gone back to [`Stage::Checking`] after errors.
+    pub improvements: u32,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -25,6 +25,7 @@ use super::unflushed::Kept;
 use crate::array::event::EventKind;
 use crate::base::BLOCK;
 use crate::base::buffer::zeros;
+use crate::base::task::within;
 use crate::format::{Device, SCRATCH_OFFSET, Standing};
 use crate::member::Op;
 use crate::raid::SlotSet;
@@ -39,6 +40,8 @@ const GRACE_AFTER_OUTAGE: Duration = Duration::from_secs(3);
 const TICKS_TO_ANSWER: u32 = 2;
 /// A device that stumbles this often within this time is not worth waiting for.
 const MOST_STUMBLES: (usize, Duration) = (16, Duration::from_secs(60));
+/// Each starts its grace afresh, so one that keeps wavering would never be expelled.
+const MOST_IMPROVEMENTS: u32 = 2;
 
 impl Overseer for Rc<Members> {
     async fn oversee<T: 'static>(&self, disk: &Rc<Disk>, op: (Op<T>, Effect)) -> io::Result<T> {
@@ -51,10 +54,12 @@ impl Overseer for Rc<Members> {
 
     fn note_improvement(&self, disk: &Disk) {
         // Telling a bad block takes longer than a device may be down.
-        if disk.stage() == Some(Stage::Failing) {
-            disk.lapse.borrow_mut().iter_mut().for_each(|it| it.stage = Stage::Checking);
-            self.reassess();
+        let may =
+            |it: &&mut Lapse| it.stage == Stage::Failing && it.improvements < MOST_IMPROVEMENTS;
+        if let Some(lapse) = disk.lapse.borrow_mut().as_mut().filter(may) {
+            (lapse.stage, lapse.improvements) = (Stage::Checking, lapse.improvements + 1);
         }
+        self.reassess();
     }
 
     fn note_relocation(&self, disk: &Disk, blocks: usize) {
@@ -109,7 +114,7 @@ impl Members {
         if disk.dropped.get() || before >= Some(stage) {
             return;
         }
-        disk.lapse.borrow_mut().get_or_insert(Lapse { why, stage }).stage = stage;
+        disk.lapse.borrow_mut().get_or_insert(Lapse { why, stage, improvements: 0 }).stage = stage;
         if before.is_none() {
             spawn_local(self.clone().keep_reviving(disk.clone()));
         }
@@ -215,7 +220,8 @@ impl Members {
                 self.changed.when(|| !self.suspended.get() || self.closed.get()).await;
             }
             let suspects = down();
-            let hopeless = if after_outage { Stage::Stale } else { Stage::Silent };
+            let is_patient = after_outage || self.recovering.get();
+            let hopeless = if is_patient { Stage::Stale } else { Stage::Silent };
             let waited_for = |disk: &Rc<Disk>| disk.is_down() && disk.stage() < Some(hopeless);
             let over = || self.suspended.get() || !suspects.iter().any(waited_for);
             let grace = match (self.recovering.get(), after_outage) {
@@ -224,7 +230,7 @@ impl Members {
                 (false, true) => GRACE_AFTER_OUTAGE,
                 (false, false) => GRACE,
             };
-            let _ = timeout(grace, self.changed.when(over)).await;
+            within(grace, self.changed.when(over)).await;
             if !self.suspended.get() && suspects.iter().any(|disk| disk.is_down()) {
                 self.roll_call().await;
             }

@@ -19,6 +19,9 @@ use crate::base::{BLOCK, BLOCK64, MIB};
 use crate::format::page::{Entry, mark};
 use crate::raid::{SlotSet, Spans, Stripe};
 
+/// A block counts as torn once two readings in a row agree, within this many.
+const MOST_READINGS: u32 = 5;
+
 pub struct Resync<'a> {
     pub parts: &'a Parts,
     pub lock: &'a WriteLock,
@@ -66,14 +69,12 @@ impl Resync<'_> {
             let corrections =
                 column.corrections(&raw, &data).map(|(role, block)| (column.place(role), block));
             writes.extend(corrections.filter(|(place, _)| members.health().can_read(place.slot)));
-            if is_claimed(&old, self.claims) {
-                // A rebuild that is past this column will not come back to it.
-                let filling = |role: &usize| filling.contains(column.place(*role).slot);
-                let roles = column.roles().filter(filling).filter(|&role| column.stores(role));
-                for_targets.extend(
-                    roles.filter_map(|it| Some((column.place(it), column.expected(&data, it)?))),
-                );
-            }
+            // A rebuild that is past this column will not come back to it.
+            let filling = |role: &usize| filling.contains(column.place(*role).slot);
+            let roles = column.roles().filter(filling).filter(|&role| column.stores(role));
+            for_targets.extend(
+                roles.filter_map(|it| Some((column.place(it), column.expected(&data, it)?))),
+            );
             let changed = column
                 .addresses()
                 .zip(&column.entries)
@@ -113,37 +114,49 @@ impl Resync<'_> {
         // settled. What it holds of a write into holes counts only if it matches the record.
         let current =
             claimed || !old.addresses().any(|it| checksums.map().any(&it.block(), mark::AWAY));
-        let reconciled = |raw: Blocks, again: &Fetched| {
-            let with_returned = if current || checked {
-                old.filled(&old.filled(&raw, returned), again)
-            } else {
-                raw.clone()
-            };
-            let all_there = if current { &with_returned } else { &raw }.iter().all(Option::is_some);
+        let with_returned = |raw: &Blocks, latest: &Fetched| match current || checked {
+            true => old.filled(&old.filled(raw, latest), returned),
+            false => raw.clone(),
+        };
+        let reconciled = |raw: &Blocks, latest: &Fetched, may_be_torn: bool| {
+            let seen = with_returned(raw, latest);
+            let all_there = if current { &seen } else { raw }.iter().all(Option::is_some);
             // Otherwise blocks that match no checksum cannot be put down to the crash.
-            let accept_torn = all_there
+            let accept_torn = may_be_torn
+                && all_there
                 && !old.addresses().any(|it| checksums.is_listed(&it.block()))
                 && !old.entries.contains(&Entry::UNKNOWN);
-            let (column, data) = reconcile(old, self.claims, &with_returned, accept_torn);
-            (column, raw, data)
+            reconcile(old, self.claims, &seen, accept_torn)
         };
-        let (column, raw, data) = reconciled(old.raw(fetched), returned);
+        let (raw, new) = (old.raw(fetched), as_claimed(old, self.claims));
+        let (column, data) = reconciled(&raw, returned, true);
         // No write is undone, and no block taken for torn, for a fault that passes.
-        let new = as_claimed(old, self.claims);
-        let lacks_returned = |role: usize| {
-            let place = old.place(role);
-            members.is_catching_up(place.slot) && returned.block(place).is_none()
-        };
+        let has_returned = old.roles().any(|role| members.is_catching_up(old.place(role).slot));
         let undone = column.entries != new.entries;
         let failed = old.read_failed(&raw, members.health())
-            || (undone && (old.roles().any(lacks_returned) || old.raw(&*again.await) != raw));
+            || (undone && (has_returned || old.raw(&*again.await) != raw));
         if data.iter().all(Option::is_some) && !failed {
             return Ok((column, raw, data));
         }
         // A single bad sector that redundancy makes up for is not worth insisting on.
         let sought = if undone && failed { &new } else { &column };
-        let mut reading = healer.read(self.lock, sought, Effort::Utmost).await?;
-        let (mut column, raw, mut data) = reconciled(reading.raw.clone(), &reading.returned);
+        let takes_torn = |column: &Column| {
+            let versions = old.entries.iter().zip(&new.entries);
+            column.entries.iter().zip(versions).any(|(it, (old, new))| it != old && it != new)
+        };
+        let (mut earlier, mut readings) = (with_returned(&raw, returned), 1);
+        let (mut reading, (mut column, mut data)) = loop {
+            let reading = healer.read(self.lock, sought, Effort::Utmost).await?;
+            let seen = with_returned(&reading.raw, &reading.returned);
+            let agrees = std::mem::replace(&mut earlier, seen) == earlier;
+            readings += 1;
+            let outcome =
+                reconciled(&reading.raw, &reading.returned, agrees || readings < MOST_READINGS);
+            if agrees || !takes_torn(&outcome.0) {
+                break (reading, outcome);
+            }
+        };
+        let raw = reading.raw.clone();
         reading.solution.data = data.clone();
         let unknown: Vec<usize> = reading.solution.unknown().collect();
         let is_torn = |&role: &usize| raw[role].is_some() && old.entries[role] != Entry::UNKNOWN;

@@ -107,10 +107,10 @@ impl Stripes {
                 return Ok(None);
             }
         }
-        let sums = sums_by_place(&prepared, range.start, &crcs);
         // An array that lacks a member could not do without another that drops its cache.
         let is_whole = self.members.health() == Health::default();
-        let keep = if is_whole { Keep::Sums(&sums) } else { Keep::Data };
+        let sums = is_whole.then(|| sums_by_place(&prepared, range.start, &crcs));
+        let keep = sums.as_deref().map_or(Keep::Data, Keep::Sums);
         let options = WriteOptions { keep, ..WriteOptions::default() };
         self.members.write_with(prepared.into_writes(), options).await?;
         for (address, crc) in range.start.onward().zip(crcs) {

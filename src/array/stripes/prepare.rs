@@ -248,6 +248,13 @@ impl Old<'_> {
         self.kept.get(&column.address(role)).map(|block| &block[..]).or_else(read)
     }
 
+    /// A parity block, unless it is unread or the checksums show it to be wrong.
+    fn parity(&self, column: &Column, role: usize) -> Option<&[u8]> {
+        let may_be_right =
+            |block: &&[u8]| column.checksum_of(role).is_none_or(|it| it.accepts(block));
+        self.fetched.block(column.place(role)).filter(may_be_right)
+    }
+
     /// A stored block of any role, if it is at hand and the checksums prove it right.
     fn proven(&self, column: &Column, role: usize) -> Option<Bytes> {
         let entry = column.checksum_of(role)?;
@@ -271,7 +278,7 @@ fn compute(
         Method::ReadModifyWrite if !column.is_empty() => {
             for (index, block) in out.iter_mut().enumerate() {
                 if let Some(block) = block {
-                    block.copy_from_slice(old.fetched.block(column.place(data_units + index))?);
+                    block.copy_from_slice(old.parity(column, data_units + index)?);
                 }
             }
             for role in 0..data_units {

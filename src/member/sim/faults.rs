@@ -16,8 +16,8 @@ pub struct Faults {
     pub stay_unreadable: bool,
     /// Blocks whose next so many reads fail.
     pub weak: BTreeMap<u64, u32>,
-    /// Blocks whose next read gives wrong bytes.
-    pub garbled: BTreeSet<u64>,
+    /// Blocks that give wrong bytes once, after so many good reads.
+    pub garbled: BTreeMap<u64, u32>,
     /// How long a read of an unreadable or weak block takes to fail.
     pub time_to_fail: Duration,
     /// Blocks that refuse writes. What comes before one in the same write is stored.
@@ -69,8 +69,13 @@ impl Faults {
 
     /// What a read gives for what is stored.
     pub(super) fn garble(&mut self, offset: u64, stored: Bytes) -> Bytes {
-        let hit: Vec<u64> =
-            self.garbled.range(offset..offset + stored.len() as u64).copied().collect();
+        let mut hit = Vec::new();
+        for (block, good) in self.garbled.range_mut(offset..offset + stored.len() as u64) {
+            match good {
+                0 => hit.push(*block),
+                _ => *good -= 1,
+            }
+        }
         if hit.is_empty() {
             return stored;
         }

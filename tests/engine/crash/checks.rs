@@ -34,7 +34,7 @@ pub fn newest_record(disks: &[Rc<SimDisk>]) -> ArrayRecord {
 
 impl Trial {
     /// Forces a start without the only journal, on copies of the disks. It may lose what the journal
-    /// held, but leaves no parity wrong.
+    /// held, but a scrub mends the rest.
     pub async fn check_without_journal(&self) {
         let disks = self.rig.disks.borrow().clone();
         let record = newest_record(&disks);
@@ -43,7 +43,13 @@ impl Trial {
         let has_job =
             record.reshape.is_some() || record.rebuild.is_some() || record.scrub.is_some();
         let is_sound = self.lost.borrow().is_empty() && self.rotten.borrow().is_none();
-        if self.journals != 1 || self.ruinous || !is_whole || has_job || !is_sound {
+        if self.journals != 1
+            || !self.checksums
+            || self.ruinous
+            || !is_whole
+            || has_job
+            || !is_sound
+        {
             return;
         }
         self.count("forced start without the journal");
@@ -51,9 +57,8 @@ impl Trial {
         let copies = kept.map(|(_, disk)| disk.duplicate(&disk.info().path).open()).collect();
         let array =
             Array::open(copies, Settings { force: true, ..Settings::default() }).await.unwrap();
-        let id =
-            array.scrub(ScrubOptions { check_only: true, ..Default::default() }).await.unwrap();
-        assert_eq!(array.wait_job(id).await.mismatches, 0, "a lost journal leaves a write hole");
+        let id = array.scrub(ScrubOptions::default()).await.unwrap();
+        assert_eq!(array.wait_job(id).await.unrecoverable, 0, "a lost journal costs stored data");
     }
 
     pub async fn check_start(&self, service: &Rc<Service>, this: &Boot, mut crash: Crash) {

@@ -65,7 +65,7 @@ impl Trial {
         }
     }
 
-    /// Sometimes has one disk or all answer with errors for a while, once the start has found them.
+    /// Sometimes has one disk or all fail for a while, once the start has found them.
     pub async fn glitch_during_start(&self, this: &Boot) -> bool {
         // A disk may be expelled for it, and rot on another would then be one fault too many.
         if self.below(8) > 0 || self.rotten.borrow().is_some() {
@@ -90,25 +90,34 @@ impl Trial {
         if alone {
             disks = vec![self.pick(&disks)];
         }
-        disks.iter().for_each(|disk| disk.faults().erring = true);
+        let disconnects = alone && self.below(2) == 0;
+        let set = |on: bool| {
+            for mut faults in disks.iter().map(|disk| disk.faults()) {
+                *(if disconnects { &mut faults.vanished } else { &mut faults.erring }) = on;
+            }
+        };
+        set(true);
         sleep_ms(self.pick(if alone { &[300, 1500, 4000] } else { &[3, 30, 300] })).await;
-        disks.iter().for_each(|disk| disk.faults().erring = false);
+        set(false);
         true
     }
 
-    /// Sometimes has disks give wrong bytes the first time that each block of data is read.
-    pub fn garble_first_reads(&self) {
-        if self.checksums && self.below(4) == 0 {
+    /// Sometimes has disks give wrong bytes once for each block of data.
+    pub fn garble_reads(&self) {
+        let disks = self.rig.disks.borrow();
+        let record = newest_record(&disks);
+        // Nothing can check the old Q that a small write builds on.
+        let has_q = record.geometries().any(|it| it.has_parity() && it.tolerance() > 1);
+        if self.checksums && !has_q && self.below(3) == 0 {
             self.count("wrong reads that pass during a start");
-            let disks = self.rig.disks.borrow();
-            let record = newest_record(&disks);
             let is_member = |disk: &&Rc<SimDisk>| {
                 record.roster.iter().any(|it| it.is_member() && it.path == disk.info().path)
             };
+            let good_reads = self.pick(&[0, 0, 1, 2, 3, 4]);
             for disk in disks.iter().filter(is_member).filter(|_| self.below(2) == 0) {
-                let blocks = disk.allocated_blocks().into_iter();
-                disk.faults().garbled =
-                    blocks.filter(|it| record.areas.arena().contains(it)).collect();
+                let mut blocks = disk.allocated_blocks();
+                blocks.retain(|block| record.areas.arena().contains(block));
+                disk.faults().garbled = blocks.into_iter().map(|it| (it, good_reads)).collect();
             }
         }
     }
@@ -291,6 +300,32 @@ impl Trial {
         };
         join(large, end).await;
         self.resumption(service, this).await;
+    }
+
+    /// Has a member with a sector that refuses writes keep failing for moments. It must not hold
+    /// clients up for good.
+    pub async fn wavering(&self, service: &Rc<Service>, index: usize, this: &Boot) {
+        self.count("disk that wavers");
+        let disk = self.rig.disk(index);
+        this.faulted.borrow_mut().insert(index);
+        this.dropout.set(true);
+        self.spare_losses.set(self.spare_losses.get() - 1);
+        self.unwritable_blocks(&disk);
+        let waver = async {
+            for (on, pause) in [(true, 40), (false, 900)].into_iter().cycle() {
+                disk.faults().erring = on;
+                sleep_ms(pause).await;
+            }
+        };
+        let work = async {
+            self.write_durably(service, this, 0, 2048).await;
+            super::trial::eventually("a drain", service.volume().drain()).await.unwrap();
+        };
+        tokio::select! {
+            biased;
+            () = work => disk.faults().erring = false,
+            () = waver => {}
+        }
     }
 
     /// Fills the store under the members. It may stay full until after the next start.
