@@ -34,17 +34,22 @@ pub(super) async fn gather(devices: &[Rc<dyn Member>], force: bool) -> Result<As
     assemble(probed, force)
 }
 
-async fn keep_reconnecting<T>(members: &Members, opener: Option<&Opener>) -> T {
-    let Some(opener) = opener else { return std::future::pending().await };
-    let reconnect = async |path| {
-        let found = probe(&opener(path).await?).await.ok()?;
-        Some(members.reconnect(&found))
+/// Brings back each of these devices whenever it is disconnected.
+async fn keep_reconnecting<T>(members: &Members, devices: &[(Rc<dyn Member>, &Opener)]) -> T {
+    let tend = async |(own, opener): &(Rc<dyn Member>, &Opener)| {
+        let path = &own.info().path;
+        while members.alive().is_ok() {
+            members.when(|| members.disconnected().contains(path)).await;
+            // If it is back as the very same device, the handle that is still open keeps others out.
+            let handle = opener(path.clone()).await.unwrap_or_else(|| own.clone());
+            if let Ok(found) = probe(&handle).await {
+                members.reconnect(&found);
+            }
+            tokio::time::sleep(TICK).await;
+        }
     };
-    loop {
-        members.when(|| !members.disconnected().is_empty()).await;
-        join_all(members.disconnected().into_iter().map(reconnect)).await;
-        tokio::time::sleep(TICK).await;
-    }
+    join_all(devices.iter().map(tend)).await;
+    std::future::pending().await
 }
 
 impl Array {
@@ -72,7 +77,8 @@ impl Array {
             devices = devices.into_iter().map(Overlay::over).collect();
         }
         let mut assembly = gather(&devices, settings.force).await?;
-        drop(devices);
+        let opener = opener.filter(|_| mode == Mode::Writable);
+        let tended: Vec<_> = devices.into_iter().filter_map(|it| Some((it, opener?))).collect();
         check(&assembly)?;
         let record = &mut assembly.record;
         // The first release said nothing when the list ran over.
@@ -90,7 +96,7 @@ impl Array {
         tokio::select! {
             biased;
             array = members.unless_start_fails(start) => array,
-            never = keep_reconnecting(&members, opener.filter(|_| mode == Mode::Writable)) => never,
+            never = keep_reconnecting(&members, &tended) => never,
         }
     }
 

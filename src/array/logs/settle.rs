@@ -87,7 +87,7 @@ impl Logs {
 
         // The pages are taken before the flush, so they describe nothing that it does not cover.
         let snapshot = checksums.snapshot();
-        let is_marked = self.secure_work(&snapshot).await?;
+        let is_marked = self.secure_work().await?;
         checksums.store(&snapshot).await?;
         self.mark_missed(&snapshot).await?;
         if is_marked {
@@ -109,7 +109,7 @@ impl Logs {
     /// Makes durable all that the table's pages describe now. A crash may store half of a column's
     /// entries, and only the record of a direct write, or else its mark, leads recovery to the rest.
     /// Says whether it had to set marks.
-    async fn secure_work(&self, snapshot: &Snapshot) -> Result<bool, IoError> {
+    async fn secure_work(&self) -> Result<bool, IoError> {
         let direct = self.unsettled.all(Work::Direct);
         if !direct.is_empty() {
             self.data.until_written_to(self.data.seal()).await;
@@ -119,7 +119,6 @@ impl Logs {
         let marks = redundant && !direct.is_empty() && self.is_lost();
         if marks {
             direct.iter().for_each(|range| _ = self.checksums.map().intend_exactly(range));
-            self.mark_missed(snapshot).await?;
             self.checksums.store_map().await?;
         }
         Ok(marks)

@@ -11,7 +11,7 @@ use super::report::Recovery;
 use crate::array::error::IoError;
 use crate::array::logs::Work;
 use crate::array::members::{Effort, Fetched, WriteOptions, Writes};
-use crate::array::parts::Parts;
+use crate::array::parts::{Mode, Parts};
 use crate::array::stripes::{Blocks, Cause, Column, Window, WriteLock, all_roles};
 use crate::base::buffer::zeros;
 use crate::base::position::{Address, Run};
@@ -59,7 +59,8 @@ impl Resync<'_> {
         };
         let returned = members.fetch_returning(&window.reads(&entries, missing, wanted)).await;
         let (mut writes, olds) = (Writes::new(), window.columns(&entries).filter(wanted));
-        let (targets, mut for_targets) = (members.targets(), Writes::new());
+        let (mut targets, mut for_targets) = (members.targets(), Writes::new());
+        targets.retain(|_| self.parts.mode == Mode::Writable);
         let filling: SlotSet = targets.iter().map(|target| target.slot).collect();
         let decide = async |old| {
             let decision = self.decide(&old, (&fetched, again.clone()), &returned).await?;
@@ -118,18 +119,17 @@ impl Resync<'_> {
             true => old.filled(&old.filled(raw, latest), returned),
             false => raw.clone(),
         };
-        let reconciled = |raw: &Blocks, latest: &Fetched, may_be_torn: bool| {
+        let reconciled = |raw: &Blocks, latest: &Fetched| {
             let seen = with_returned(raw, latest);
             let all_there = if current { &seen } else { raw }.iter().all(Option::is_some);
             // Otherwise blocks that match no checksum cannot be put down to the crash.
-            let accept_torn = may_be_torn
-                && all_there
+            let accept_torn = all_there
                 && !old.addresses().any(|it| checksums.is_listed(&it.block()))
                 && !old.entries.contains(&Entry::UNKNOWN);
             reconcile(old, self.claims, &seen, accept_torn)
         };
         let (raw, new) = (old.raw(fetched), as_claimed(old, self.claims));
-        let (column, data) = reconciled(&raw, returned, true);
+        let (column, data) = reconciled(&raw, returned);
         // No write is undone, and no block taken for torn, for a fault that passes.
         let has_returned = old.roles().any(|role| members.is_catching_up(old.place(role).slot));
         let undone = column.entries != new.entries;
@@ -140,20 +140,21 @@ impl Resync<'_> {
         }
         // A single bad sector that redundancy makes up for is not worth insisting on.
         let sought = if undone && failed { &new } else { &column };
-        let takes_torn = |column: &Column| {
-            let versions = old.entries.iter().zip(&new.entries);
-            column.entries.iter().zip(versions).any(|(it, (old, new))| it != old && it != new)
-        };
         let (mut earlier, mut readings) = (with_returned(&raw, returned), 1);
-        let (mut reading, (mut column, mut data)) = loop {
+        let (mut reading, mut column, mut data) = loop {
             let reading = healer.read(self.lock, sought, Effort::Utmost).await?;
-            let seen = with_returned(&reading.raw, &reading.returned);
-            let agrees = std::mem::replace(&mut earlier, seen) == earlier;
-            readings += 1;
-            let outcome =
-                reconciled(&reading.raw, &reading.returned, agrees || readings < MOST_READINGS);
-            if agrees || !takes_torn(&outcome.0) {
-                break (reading, outcome);
+            let (mut column, mut data) = reconciled(&reading.raw, &reading.returned);
+            let is_unconfirmed = |&role: &usize| {
+                ![old.entries[role], new.entries[role]].contains(&column.entries[role])
+                    && earlier[role] != data[role]
+            };
+            let unconfirmed: Vec<usize> = (0..data.len()).filter(is_unconfirmed).collect();
+            (earlier, readings) = (with_returned(&reading.raw, &reading.returned), readings + 1);
+            if unconfirmed.is_empty() || readings == MOST_READINGS {
+                for role in unconfirmed {
+                    (column.entries[role], data[role]) = (old.entries[role], None);
+                }
+                break (reading, column, data);
             }
         };
         let raw = reading.raw.clone();

@@ -15,7 +15,6 @@ use stripewise::member::sim::{Faults, SimDisk};
 use stripewise::raid::Spread;
 
 use super::OUTAGES;
-use super::checks::newest_record;
 use super::clients::HOT;
 use super::trial::{Boot, Trial};
 use crate::rig::{noise, sleep_ms};
@@ -57,67 +56,10 @@ impl Trial {
         self.rig.unplugged.set(false);
         for (index, disk) in self.rig.disks.borrow().iter().enumerate() {
             if !self.lost.borrow().contains(&index) {
-                let Faults { unreadable, unwritable, stray_write, .. } =
+                let Faults { unreadable, unwritable, stray_write, dropping, .. } =
                     std::mem::take(&mut *disk.faults());
                 *disk.faults() =
-                    Faults { unreadable, unwritable, stray_write, ..Faults::default() };
-            }
-        }
-    }
-
-    /// Sometimes has one disk or all fail for a while, once the start has found them.
-    pub async fn glitch_during_start(&self, this: &Boot) -> bool {
-        // A disk may be expelled for it, and rot on another would then be one fault too many.
-        if self.below(8) > 0 || self.rotten.borrow().is_some() {
-            return false;
-        }
-        let flushes = self.rig.traffic().flushes;
-        for _ in 0..5000 {
-            if self.rig.traffic().flushes == flushes {
-                sleep_ms(1).await;
-            }
-        }
-        let (mut disks, alone) = (self.rig.disks.borrow().clone(), self.below(2) == 0);
-        // One that fails the start's first flush may have dropped its cache, and is lost for that.
-        sleep_ms(self.below(300).max(if alone { 50 } else { 0 }) as u64).await;
-        self.count(if alone {
-            "errors of one disk during a start"
-        } else {
-            "errors during a start"
-        });
-        self.spare_losses.set(0);
-        this.faulted.borrow_mut().extend(0..disks.len());
-        if alone {
-            disks = vec![self.pick(&disks)];
-        }
-        let disconnects = alone && self.below(2) == 0;
-        let set = |on: bool| {
-            for mut faults in disks.iter().map(|disk| disk.faults()) {
-                *(if disconnects { &mut faults.vanished } else { &mut faults.erring }) = on;
-            }
-        };
-        set(true);
-        sleep_ms(self.pick(if alone { &[300, 1500, 4000] } else { &[3, 30, 300] })).await;
-        set(false);
-        true
-    }
-
-    /// Sometimes has disks give wrong bytes once for each block of data.
-    pub fn garble_reads(&self) {
-        let disks = self.rig.disks.borrow();
-        let record = newest_record(&disks);
-        // Nothing can check the old Q that a small write builds on.
-        let has_q = record.geometries().any(|it| it.has_parity() && it.tolerance() > 1);
-        if self.checksums && !has_q && self.below(3) == 0 {
-            self.count("wrong reads that pass during a start");
-            let is_member = |disk: &&Rc<SimDisk>| {
-                record.roster.iter().any(|it| it.is_member() && it.path == disk.info().path)
-            };
-            let good_reads = self.pick(&[0, 0, 1, 2, 3, 4]);
-            for disk in disks.iter().filter(is_member).filter(|_| self.below(2) == 0) {
-                let mut blocks = disk.allocated_blocks();
-                blocks.retain(|block| record.areas.arena().contains(block));
-                disk.faults().garbled = blocks.into_iter().map(|it| (it, good_reads)).collect();
+                    Faults { unreadable, unwritable, stray_write, dropping, ..Faults::default() };
             }
         }
     }
@@ -168,14 +110,19 @@ impl Trial {
                 this.cache_lost.set(true);
             }
         };
-        let masked = kind == 0 && self.below(3) == 0;
-        if masked && self.below(3) > 0 {
+        let holds_blocks = this.cache.max_age.as_secs() > 11 && this.cache.low_water > 0.0;
+        let masked = kind == 0 && (holds_blocks || self.below(4) == 0);
+        if masked && holds_blocks {
             // Otherwise some write soon shows that the members are down.
             self.count("outage that only a destage meets");
             this.lull.set(true);
+            self.rig.power.cut_after(u64::MAX);
             sleep_ms(1000).await;
             let _ = service.request(Duration::MAX, async |volume| volume.drain().await).await;
-            self.write_durably(service, this, HOT.start + self.below(HOT.len()), 1).await;
+            for _ in 0..4 {
+                self.write_durably(service, this, (HOT.start + self.below(HOT.len())) / 8 * 8, 8)
+                    .await;
+            }
             sleep_ms(11_000).await;
             hit = self.serving(&service.array().status());
         }
@@ -201,6 +148,7 @@ impl Trial {
             let _ = tokio::time::timeout(Duration::ZERO, service.volume().drain()).await;
             sleep_ms(20_000).await;
             this.lull.set(false);
+            self.rig.power.cut_after(400 + self.below(400) as u64);
         }
         sleep_ms(self.pick(&[1, 20, 300, 1200, 4000, 20_000])).await;
         let failed = service.array().status().state == State::Failed;
@@ -311,8 +259,10 @@ impl Trial {
         this.dropout.set(true);
         self.spare_losses.set(self.spare_losses.get() - 1);
         self.unwritable_blocks(&disk);
+        // Its tries would use up the operations before the cut.
+        self.rig.power.cut_after(u64::MAX);
         let waver = async {
-            for (on, pause) in [(true, 40), (false, 900)].into_iter().cycle() {
+            for (on, pause) in [(true, 200), (false, 900)].into_iter().cycle() {
                 disk.faults().erring = on;
                 sleep_ms(pause).await;
             }
@@ -326,6 +276,7 @@ impl Trial {
             () = work => disk.faults().erring = false,
             () = waver => {}
         }
+        self.rig.power.cut_after(self.below(400) as u64);
     }
 
     /// Fills the store under the members. It may stay full until after the next start.
@@ -410,9 +361,10 @@ impl Trial {
             let from = self.pick(&[HEAD, arena.start, arena.end]);
             disk.faults().stray_write = Some((from..u64::MAX, elsewhere));
         }
-        if self.below(3) == 0 {
+        let (record, _) = self.roster(service);
+        // A job may move the table, and put data in its place.
+        if self.below(2) == 0 && record.reshape.is_none() && record.rebuild.is_none() {
             self.count("disk that drops writes to the table");
-            let (record, _) = self.roster(service);
             let first = record.table.page_of(self.base / REGION);
             let rows: Vec<_> =
                 Spread::for_table(record.placement).places(first / CHUNK_BLOCKS).collect();

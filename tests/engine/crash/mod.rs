@@ -8,6 +8,7 @@ mod clients;
 mod faults;
 mod history;
 mod operator;
+mod start;
 mod trial;
 
 use std::collections::BTreeMap;

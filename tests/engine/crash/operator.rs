@@ -167,7 +167,9 @@ impl Trial {
         if array.status().job.is_some_and(|job| job.paused || self.ruinous) {
             return;
         }
-        self.rotten.borrow().iter().for_each(|(disk, _)| disk.faults().stray_write = None);
+        for mut faults in self.rotten.borrow().iter().map(|(disk, _)| disk.faults()) {
+            (faults.stray_write, faults.dropping) = (None, 0..0);
+        }
         let zero_holes = self.below(8) == 0 && array.size() < 10 * MIB;
         let options = ScrubOptions { zero_holes, ..ScrubOptions::default() };
         let Some(id) = command(array.scrub(options)).await else { return };

@@ -248,9 +248,10 @@ impl Trial {
         if self.below(4) == 0 {
             power.cut_after(self.below(250) as u64);
         }
-        self.garble_reads();
+        self.garble_reads(crash);
         let start = async {
-            let (opened, glitch) = join(self.open(this), self.glitch_during_start(this)).await;
+            let (opened, glitch) =
+                join(self.open(this), self.glitch_during_start(this, crash)).await;
             assert!(opened.is_ok() || glitch, "the start is refused: {:?}", opened.err());
             opened.ok()
         };

@@ -1,0 +1,77 @@
+//! Faults that pass, and that strike while the array starts.
+
+use std::rc::Rc;
+
+use stripewise::member::sim::SimDisk;
+
+use super::checks::newest_record;
+use super::clients::HOT;
+use super::history::Crash;
+use super::trial::{Boot, Trial};
+use crate::rig::sleep_ms;
+
+impl Trial {
+    /// Says yes more often where recovery has most to lose: after a cut in a direct write.
+    fn strikes(&self, crash: Crash) -> bool {
+        let may_be_torn = |sector| self.history.borrow().had_direct_write(sector, crash);
+        self.below(if crash.power_cut && HOT.step_by(8).any(may_be_torn) { 2 } else { 8 }) == 0
+    }
+
+    /// Sometimes has one disk or all fail for a while, once the start has found them.
+    pub async fn glitch_during_start(&self, this: &Boot, crash: Crash) -> bool {
+        // A disk may be expelled for it, and rot on another would then be one fault too many.
+        if !self.strikes(crash) || self.rotten.borrow().is_some() {
+            return false;
+        }
+        let (mut disks, alone) = (self.rig.disks.borrow().clone(), self.below(3) > 0);
+        let all = 0..disks.len();
+        if alone {
+            disks = vec![self.pick(&disks)];
+        }
+        // One that fails the start's first flush may have dropped its cache, and is lost for that.
+        let flushes = || disks.iter().map(|disk| disk.traffic().flushes).sum::<u64>();
+        let before = flushes();
+        for _ in (0..5000).take_while(|_| flushes() == before) {
+            sleep_ms(1).await;
+        }
+        sleep_ms(self.below(self.pick(&[10, 40, 300])) as u64).await;
+        self.count(if alone {
+            "one disk that fails during a start"
+        } else {
+            "errors during a start"
+        });
+        self.spare_losses.set(0);
+        this.faulted.borrow_mut().extend(all);
+        let disconnects = alone && self.below(2) == 0;
+        let set = |on: bool| {
+            for mut faults in disks.iter().map(|disk| disk.faults()) {
+                *(if disconnects { &mut faults.vanished } else { &mut faults.erring }) = on;
+            }
+        };
+        set(true);
+        sleep_ms(self.pick(if alone { &[300, 1500, 4000] } else { &[3, 30, 300] })).await;
+        set(false);
+        true
+    }
+
+    /// Sometimes has members give wrong bytes once for each block of data.
+    pub fn garble_reads(&self, crash: Crash) {
+        let disks = self.rig.disks.borrow();
+        let record = newest_record(&disks);
+        // Nothing can check the old Q that a small write builds on.
+        let has_q = record.geometries().any(|it| it.has_parity() && it.tolerance() > 1);
+        if !self.checksums || has_q || !self.strikes(crash) {
+            return;
+        }
+        self.count("wrong reads that pass during a start");
+        let is_member = |disk: &&Rc<SimDisk>| {
+            record.roster.iter().any(|it| it.is_member() && it.path == disk.info().path)
+        };
+        for disk in disks.iter().filter(is_member).filter(|_| self.below(3) > 0) {
+            // The fifth is the last that recovery makes of a column before it decides.
+            let (mut blocks, good_reads) = (disk.allocated_blocks(), self.pick(&[0, 0, 1, 4, 4]));
+            blocks.retain(|block| record.areas.arena().contains(block));
+            disk.faults().garbled = blocks.into_iter().map(|it| (it, good_reads)).collect();
+        }
+    }
+}
