@@ -43,13 +43,9 @@ impl Trial {
         let has_job =
             record.reshape.is_some() || record.rebuild.is_some() || record.scrub.is_some();
         let is_sound = self.lost.borrow().is_empty() && self.rotten.borrow().is_none();
-        if self.journals != 1
-            || !self.checksums
-            || self.ruinous
-            || !is_whole
-            || has_job
-            || !is_sound
-        {
+        // Without redundancy, only the journal can vouch for the latest overwrites.
+        let is_checked = self.checksums && record.shape.geometry.tolerance() > 0;
+        if self.journals != 1 || !is_checked || self.ruinous || !is_whole || has_job || !is_sound {
             return;
         }
         self.count("forced start without the journal");
