@@ -38,6 +38,40 @@ fn checksums_that_were_unreadable_for_a_while_are_not_forgotten() {
 }
 
 #[test]
+fn a_write_leaves_alone_the_unreadable_checksums_of_its_neighbours() {
+    // The band at 3808 KiB reaches into the second region.
+    let rig = Rig::new(geometry(Level::Raid5, 8, 16));
+    let data = rig.fill(5 * MIB);
+    rig.serve(&[], async |volume| {
+        for disk in rig.disks.borrow().iter() {
+            let map = disk.allocated_blocks().into_iter().find(|&block| block > 29 * MIB);
+            disk.faults().weak.extend(map.map(|map| (map + 2 * BLOCK64, u32::MAX)));
+        }
+        volume.write(3808 * KIB, data.slice(3808 << 10..3812 << 10), false).await.unwrap();
+        volume.drain().await.unwrap();
+        rig.disks.borrow().iter().for_each(|disk| disk.faults().weak.clear());
+    });
+    assert!(rig.contents(&[], 5 * MIB) == data);
+}
+
+#[test]
+fn one_wrong_read_from_a_member_that_is_catching_up_costs_no_block() {
+    let rig = Rig::new(geometry(Level::Raid5, 6, 16));
+    let data = rig.fill(MIB);
+    rig.serve(&[2], async |volume| {
+        volume.write(8 * MIB, noise(1, MIB), false).await.unwrap();
+        volume.array().set_job_rate(Some(KIB));
+        volume.array().add(rig.disk(2).open(), false).await.unwrap();
+        rig.rot(0, Some(5));
+        rig.disk(2).faults().garbled.insert(rig.data_offset, 0);
+        volume.write(0, data.slice(..BLOCK), false).await.unwrap();
+        volume.drain().await.unwrap();
+        assert!(rig.disk(2).faults().garbled.is_empty());
+        assert!(read(volume, 0, MIB).await.unwrap() == data);
+    });
+}
+
+#[test]
 fn a_rebuild_skips_no_block_that_was_unreadable_for_a_while() {
     for (times, checksums) in (1..12).flat_map(|times| [(times, false), (times, true)]) {
         let rig = if checksums { Rig::new(raid5()) } else { Rig::without_checksums(raid5()) };

@@ -65,11 +65,6 @@ impl Fetched {
     pub fn share(&self, place: Place<MemberOffset>, len: usize) -> Option<Bytes> {
         self.0.share(key(place), len)
     }
-
-    /// Takes in what was read from other places.
-    pub fn add(&mut self, more: Self) {
-        self.0 = std::mem::take(&mut self.0).into_iter().chain(more.0).collect();
-    }
 }
 
 impl FromIterator<(Place<MemberOffset>, Bytes)> for Fetched {

@@ -86,7 +86,8 @@ impl<'a> Column<'a> {
     /// The checksum of a stored data block, or of P. A CRC is linear, so P's follows from the
     /// data's. Q's does not.
     pub fn checksum_of(&self, role: usize) -> Option<Entry> {
-        if self.entries.contains(&Entry::UNCHECKED) || role > self.entries.len() {
+        let lacks_sum = |entry: &Entry| [Entry::UNCHECKED, Entry::UNKNOWN].contains(entry);
+        if self.entries.iter().any(lacks_sum) || role > self.entries.len() {
             return None;
         }
         self.entries.get(role).copied().or_else(|| {

@@ -100,9 +100,11 @@ impl Healer {
                 let lacking = column.roles().filter(|&role| raw[role].is_none()).map(access);
                 let lacking: Vec<_> =
                     lacking.filter(|it| self.members.is_catching_up(it.slot)).collect();
-                let unseen = lacking.iter().filter(|it| returned.block(it.place()).is_none());
-                let unseen: Vec<_> = unseen.copied().collect();
-                returned.add(self.members.fetch_returning(&unseen).await);
+                let fresh = self.members.fetch_returning(&lacking).await;
+                let latest = |place| {
+                    Some((place, fresh.share(place, BLOCK).or(returned.share(place, BLOCK))?))
+                };
+                returned = lacking.iter().filter_map(|it| latest(it.place())).collect();
                 unreadable |= lacking.iter().any(|it| returned.block(it.place()).is_none());
                 solution = column.solve(&column.filled(&raw, &returned));
             }
