@@ -8,7 +8,7 @@ use uuid::Uuid;
 use super::checksums::Checksums;
 use super::error::{Error, refuse};
 use super::members::Members;
-use super::members::probe::{check_journal, check_vacant, wipe};
+use super::members::probe::{check_distinct, check_journal, check_vacant, wipe};
 use super::settings::Settings;
 use crate::base::units::{format_size, size_argument};
 use crate::base::{BLOCK, BLOCK64, MIB};
@@ -124,6 +124,7 @@ pub async fn create(
         .await
         .into_iter()
         .collect::<Result<(), _>>()?;
+    check_distinct(&devices).await?;
 
     join_all(devices.iter().map(|device| wipe(&**device)))
         .await

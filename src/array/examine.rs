@@ -5,8 +5,8 @@ use std::rc::Rc;
 use serde::Serialize;
 use uuid::Uuid;
 
-use super::members::probe::{Found, PATIENCE, probe_all};
-use super::members::{Assembly, assemble, own_entry};
+use super::members::probe::{Found, PATIENCE, probe_all, probe_ends};
+use super::members::{Assembly, assemble_with_ends, own_entry};
 use crate::format::superblock::DecodeError;
 use crate::format::superblock::VERSION;
 use crate::format::{Role, Standing};
@@ -51,6 +51,13 @@ pub struct MemberReport {
     /// Where an unfinished reshape is going. Until it ends, no one data area holds the array.
     pub reshaping_to: Option<Geometry>,
     pub format_version: u32,
+    /// It has been told that it was failed, removed or replaced, or its first sector is overwritten.
+    pub dismissed: bool,
+    /// Its start has been overwritten, and this is from the superblock at its end.
+    pub from_end_copy: bool,
+    /// Where it last knew the array's devices to be.
+    #[serde(skip)]
+    pub last_paths: Vec<String>,
 }
 
 #[derive(Clone, Debug, Serialize)]
@@ -65,7 +72,10 @@ pub struct Verdict {
 }
 
 pub async fn examine(members: &[Rc<dyn Member>]) -> Examination {
-    let (devices, strangers) = probe_all(members, PATIENCE).await;
+    let probed = probe_all(members, PATIENCE).await;
+    let (ends, (mut devices, strangers)) = (probe_ends(members, &probed).await, probed);
+    let is_headless = |device: &Found| ends.iter().any(|it| it.path() == device.path());
+    devices.extend(ends.iter().cloned());
     let (mut verdicts, mut stale) = (Vec::<Verdict>::new(), Vec::new());
     for device in &devices {
         let (name, uuid) = (device.superblock.array.name.clone(), device.superblock.array.uuid);
@@ -79,20 +89,24 @@ pub async fn examine(members: &[Rc<dyn Member>]) -> Examination {
         let newest = newest.unwrap_or(&device.superblock.array);
         let mut serving =
             newest.roster.iter().filter(|entry| entry.role != Role::Spare && !entry.is_away());
-        let complete = serving.all(|entry| own.iter().any(|it| it.superblock.device == entry.id));
+        let (headless, whole): (Vec<_>, Vec<_>) = own.iter().cloned().partition(is_headless);
+        let complete = serving.all(|entry| whole.iter().any(|it| it.superblock.device == entry.id));
         let behind = |it: &&Found| {
             newest.left_at(it.superblock.device).is_some()
                 || it.superblock.array.generation < newest.floor
         };
         stale.extend(own.iter().filter(behind).map(|it| it.path().to_string()));
-        let assembled = assemble((own.clone(), Vec::new()), false);
+        let assembled = assemble_with_ends((whole, Vec::new()), headless, false);
         let explanation = assembled.as_ref().map_or_else(ToString::to_string, describe);
         verdicts.push(Verdict { name, uuid, starts: assembled.is_ok(), complete, explanation });
     }
     Examination {
         members: devices
             .iter()
-            .map(|device| report(device, stale.iter().any(|it| it == device.path())))
+            .map(|device| MemberReport {
+                from_end_copy: is_headless(device),
+                ..report(device, stale.iter().any(|it| it == device.path()))
+            })
             .collect(),
         unreadable: strangers.into_iter().map(|(path, error)| (path, explain(&error))).collect(),
         verdicts,
@@ -158,6 +172,9 @@ fn report(device: &Found, stale: bool) -> MemberReport {
         clean: array.clean,
         reshaping_to: array.reshape.map(|reshape| reshape.target),
         format_version: VERSION,
+        dismissed: device.is_dismissed(),
+        from_end_copy: false,
+        last_paths: array.roster.iter().map(|it| it.path.clone()).collect(),
     }
 }
 

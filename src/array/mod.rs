@@ -35,7 +35,7 @@ pub use offline::{Amendment, Halted};
 pub use operator::{Added, Operator, ReplaceOptions};
 pub use recovery::Recovery;
 pub use settings::Settings;
-pub use status::{ArrayStatus, ChecksumCache, DamagedRange, GivenUp, WriteMethods};
+pub use status::{ArrayStatus, ChecksumCache, DamagedRange, GivenUp, LastScrub, WriteMethods};
 pub use stripes::{NewBlock, Stripes, WriteLock};
 
 pub use crate::format::JobKind;

@@ -11,27 +11,28 @@ use super::event::State;
 use super::handle::Array;
 use super::jobs::Jobs;
 use super::logs::Logs;
-use super::members::probe::{LONG_PATIENCE, PATIENCE, probe, probe_all};
-use super::members::{Assembly, Change, Members, assemble};
+use super::members::probe::{Found, LONG_PATIENCE, PATIENCE, probe, probe_all, probe_ends};
+use super::members::{Assembly, Change, Members, assemble, assemble_with_ends};
 use super::operator::Operator;
 use super::parts::{Mode, Parts};
 use super::recovery::{Recovery, Remains, recover};
 use super::settings::Settings;
 use super::stripes::Stripes;
-use crate::base::task::{TICK, Uncancelled, uncancelled};
-use crate::format::MAX_DAMAGED;
+use crate::base::task::{TICK, Uncancelled, uncancelled, within};
 use crate::format::superblock::DecodeError;
+use crate::format::{Device, MAX_DAMAGED};
 use crate::member::{Member, Opener, Overlay};
 
 /// Finds out who is who. It waits longer for devices that do not answer if it has to.
 pub(super) async fn gather(devices: &[Rc<dyn Member>], force: bool) -> Result<Assembly, Error> {
-    let probed = probe_all(devices, PATIENCE).await;
+    let mut probed = probe_all(devices, PATIENCE).await;
     if probed.1.iter().any(|(_, error)| *error == DecodeError::Silent)
         && matches!(assemble(probed.clone(), false), Err(Error::Incomplete { .. }))
     {
-        return assemble(probe_all(devices, LONG_PATIENCE).await, force);
+        probed = probe_all(devices, LONG_PATIENCE).await;
     }
-    assemble(probed, force)
+    let ends = probe_ends(devices, &probed).await;
+    assemble_with_ends(probed, ends, force)
 }
 
 /// Brings back each of these devices whenever it is disconnected.
@@ -123,7 +124,25 @@ impl Array {
             // Nothing would catch them up, but recovery may need what they hold.
             assembly.returning.retain(|it| assembly.record.device(it.superblock.device).is_some());
         }
+        let suspects: Vec<_> = unflushed.iter().map(|(id, _)| *id).collect();
         members.expel_unflushed(unflushed)?;
+        if !assembly.record.clean {
+            // Recovery may need what they hold, and has them given anew all that they may have dropped.
+            let is_suspect = |it: &&Found| {
+                suspects.contains(&it.superblock.device)
+                    && members.record().device(it.superblock.device).is_some_and(Device::is_member)
+            };
+            let retry = async |found: &Found| {
+                let flush = async {
+                    while found.member.flush().await.is_err() {
+                        tokio::time::sleep(TICK).await;
+                    }
+                };
+                within(members.persistence(), flush).await.map(|()| found.clone())
+            };
+            let back = join_all(assembly.serving.iter().filter(is_suspect).map(retry)).await;
+            assembly.returning.extend(back.into_iter().flatten());
+        }
         let logs = Logs::new(&members, &checksums, remains.held());
         let stripes = Stripes::new(&members, &checksums, &logs, mode != Mode::Writable);
         let parts = Parts { mode, members, checksums, logs, stripes };

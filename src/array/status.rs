@@ -7,7 +7,7 @@ use super::checksums::IN_USE;
 use super::event::State;
 use super::handle::Array;
 use super::jobs::{JobOutcome, JobStatus};
-use super::members::MemberStatus;
+use super::members::{MemberStatus, larger_areas};
 use super::parts::Parts;
 use super::recovery::Recovery;
 use super::stripes::Cause;
@@ -41,6 +41,12 @@ pub struct ArrayStatus {
     pub spares: Vec<MemberStatus>,
     pub job: Option<JobStatus>,
     pub last_job: Option<JobOutcome>,
+    /// It is kept across restarts.
+    #[serde(default)]
+    pub last_scrub: Option<LastScrub>,
+    /// What the export would gain by growing into members that have been enlarged.
+    #[serde(default)]
+    pub growable_bytes: u64,
     pub log_capacity_bytes: u64,
     pub log_used_bytes: u64,
     #[serde(default)]
@@ -59,6 +65,17 @@ pub struct ArrayStatus {
     pub given_up: GivenUp,
     /// What the start had to do, if the array was not stopped cleanly.
     pub recovery: Option<Recovery>,
+}
+
+/// A scrub that ran to its end. It counts blocks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct LastScrub {
+    /// Seconds since 1970.
+    pub ended_at: u64,
+    pub check_only: bool,
+    pub mismatches: u64,
+    pub repaired: u64,
+    pub unrecoverable: u64,
 }
 
 /// The pages of the checksum table that are kept in memory.
@@ -125,9 +142,19 @@ impl Array {
             out_of_space: self.is_out_of_space(),
             members: record.slots().flat_map(|slot| members.holders(slot)).collect(),
             journals: members.statuses(|role| matches!(role, Role::Journal(_))),
-            spares: members.statuses(|role| role == Role::Spare),
+            spares: members.spares(),
             job: self.jobs.status(),
             last_job: self.jobs.last_outcome(),
+            last_scrub: record.extras.last_scrub.map(|it| LastScrub {
+                ended_at: it.ended_at,
+                check_only: it.check_only,
+                mismatches: it.counts.mismatches,
+                repaired: it.counts.repaired,
+                unrecoverable: it.counts.unrecoverable,
+            }),
+            growable_bytes: larger_areas(&record, &|id| members.size_of(id))
+                .filter(|_| record.reshape.is_none())
+                .map_or(0, |areas| geometry.capacity(areas.depth()).saturating_sub(record.size)),
             log_capacity_bytes: log.capacity * BLOCK64,
             log_used_bytes: (log.head - log.tail) * BLOCK64,
             checksum_cache: ChecksumCache {

@@ -23,6 +23,7 @@ mod settings;
 mod status;
 #[cfg(test)]
 mod tests;
+mod trimmed;
 mod volume;
 mod write;
 mod zero;

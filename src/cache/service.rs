@@ -25,7 +25,7 @@ use crate::raid::Spans;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
 /// The longest pause between tries for a member: while clients wait for it, and otherwise.
-const LONGEST_PAUSES: [Duration; 2] = [Duration::from_millis(500), Duration::from_secs(30)];
+const LONGEST_PAUSES: [Duration; 2] = [Duration::from_millis(500), Duration::from_secs(20)];
 /// The least time between tries at a start: while clients wait for one, and otherwise.
 const START_PAUSES: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(10)];
 /// Reads wait during such a try, so the pause after it is at least this many times as long.
@@ -215,7 +215,7 @@ impl Service {
         self.clear(patience, offset..offset.saturating_add(len), options, false).await
     }
 
-    /// As [`Self::zero`]. While the store is full, it leaves what it cannot free as it is.
+    /// As [`Volume::trim`]. While the store is full, it leaves what it cannot free as it is.
     pub async fn trim(
         self: &Rc<Self>,
         patience: Duration,
@@ -236,8 +236,9 @@ impl Service {
     ) -> Result<(), IoError> {
         let freed = Cell::new(!options.may_trim);
         let clear = async |volume: &Rc<Volume>| {
-            let zero = async |volume: &Rc<Volume>| {
-                volume.zero(range.start, range.end - range.start, options).await
+            let zero = async |volume: &Rc<Volume>| match advisory {
+                true => volume.trim(range.start, range.end - range.start, options.fua).await,
+                false => volume.zero(range.start, range.end - range.start, options).await,
             };
             let mut outcome = zero(volume).await;
             if outcome == Err(IoError::NoSpace) && !freed.get() {

@@ -84,6 +84,12 @@ impl Volume {
         self.array().unless_stuck(self.writer.zero(range, options)).await
     }
 
+    /// Lets a range's space go. Until it is written, each part reads as zeros or as it did.
+    pub async fn trim(&self, offset: u64, len: u64, fua: bool) -> Result<(), IoError> {
+        let range = self.accept(offset, len, true)?;
+        self.array().unless_stuck(self.writer.trim(range, fua)).await
+    }
+
     /// Whether zeroing a range would be quicker than writing it.
     pub fn zero_is_fast(&self, offset: u64, len: u64, may_trim: bool) -> bool {
         let holes = self.array().whole_bands(Address::range(offset..offset.saturating_add(len)));

@@ -16,6 +16,7 @@ use super::direct::{Turn, write_direct};
 use super::gather::Gathering;
 use super::read::Reader;
 use super::settings::{CacheMode, LargeWrites, SyncMode};
+use super::trimmed::Trimmed;
 use crate::array::{IoError, NewBlock};
 use crate::base::buffer::Buffer;
 use crate::base::position::{Address, LogPosition, Run, round_out};
@@ -36,6 +37,7 @@ pub struct Writer {
     pub(super) contents: Rc<Contents>,
     pub(super) reader: Rc<Reader>,
     pub(super) admission: Rc<Admission>,
+    pub(super) trimmed: Trimmed,
     gathering: Rc<Gathering>,
     commits: Commits,
     /// Held by a write until it has its place in the log, or has ended if it takes none.
@@ -51,6 +53,7 @@ impl Writer {
             contents: contents.clone(),
             reader: reader.clone(),
             admission,
+            trimmed: Trimmed::default(),
             gathering,
             commits,
             order,
@@ -72,6 +75,7 @@ impl Writer {
         }
         let _in_flight = self.gathering.count_request();
         let turn = self.take_turn(&range).await;
+        self.trimmed.forget(&range);
         // One flush makes a logged write durable, where a direct one takes a settle.
         let frame = match fua {
             true => self.log(&turn, range.start, data).await?,

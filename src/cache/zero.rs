@@ -1,4 +1,4 @@
-//! Trimming and zeroing. Whole bands become holes; the edges are written as zeros.
+//! Trimming and zeroing. Whole bands become holes. Zeroing writes the edges, and a trim remembers them.
 
 use std::ops::Range;
 use std::rc::Rc;
@@ -9,7 +9,7 @@ use super::settings::SyncMode;
 use super::write::{Frame, Writer};
 use crate::array::IoError;
 use crate::base::buffer::{ZEROS_LEN, zeros};
-use crate::base::position::{Address, LogPosition, Run};
+use crate::base::position::{Address, LogPosition, Run, round_out};
 use crate::base::task::{Uncancelled, uncancelled};
 use crate::format::frame::Record;
 
@@ -21,12 +21,37 @@ pub struct ZeroOptions {
 }
 
 impl Writer {
+    /// Frees the bands that this trim and earlier ones cover together.
+    pub async fn trim(self: &Rc<Self>, range: Range<Address>, fua: bool) -> Result<(), IoError> {
+        if range.is_empty() {
+            return Ok(());
+        }
+        // No write may be under way in what earlier trims covered.
+        let (array, band) = (&self.contents.array, self.contents.array.geometry().band());
+        let bands = round_out(&range, band);
+        let (turn, writer) = (self.take_turn(&bands).await, self.clone());
+        let run = self.trimmed.add(range);
+        let run = run.start.max(bands.start)..run.end.min(bands.end);
+        if array.whole_bands(run.clone()).is_empty() {
+            return Ok(());
+        }
+        let (_, frame) = uncancelled(async move |task| writer.punch(task, turn, run).await).await?;
+        self.acknowledge(frame, fua).await
+    }
+
+    async fn acknowledge(&self, frame: Frame, fua: bool) -> Result<(), IoError> {
+        self.await_frame(frame).await;
+        let durable = fua || self.contents.settings().sync == SyncMode::Always;
+        if durable { self.contents.array.logs().flush().await } else { Ok(()) }
+    }
+
     pub async fn zero(
         self: &Rc<Self>,
         range: Range<Address>,
         options: ZeroOptions,
     ) -> Result<(), IoError> {
         let (array, turn) = (&self.contents.array, self.take_turn(&range).await);
+        self.trimmed.forget(&range);
         let (mut holes, mut frame) = (range.end..range.end, None);
         if options.may_trim && !array.whole_bands(range.clone()).is_empty() {
             let (writer, turn, range) = (self.clone(), turn.clone(), range.clone());
@@ -37,9 +62,7 @@ impl Writer {
             frame = frame.max(self.write_zeros(&turn, edge, options.may_trim).await?);
         }
         drop(turn);
-        self.await_frame(frame).await;
-        let durable = options.fua || self.contents.settings().sync == SyncMode::Always;
-        if durable { array.logs().flush().await } else { Ok(()) }
+        self.acknowledge(frame, options.fua).await
     }
 
     /// Turns the whole bands of a range into holes, and returns them.
@@ -54,6 +77,7 @@ impl Writer {
         let holes = stripes.punch(&lock, range).await?;
         contents.dirty_mut().remove(holes.clone());
         contents.forget(&lock, &holes);
+        self.trimmed.forget(&holes);
         drop(lock);
         if holes.is_empty() {
             return Ok((holes, None));

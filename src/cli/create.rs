@@ -3,9 +3,10 @@
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 
 use super::args::{DEFAULT_UNIT, ShapeArgs};
+use super::facts;
 use super::failure::usage;
 use super::output::{self, BOLD, PLAIN, paint};
 use crate::array::{self, CreateOptions, Created};
@@ -86,13 +87,15 @@ pub struct Made {
     pub created: Created,
     /// Why the unit is what it is, if the user did not choose it.
     reason: Option<String>,
+    warnings: Vec<String>,
 }
 
 pub fn run(mut args: Args) -> Result<()> {
     if let Some(file) = args.config.clone() {
         fill_from(&file, &mut args)?;
     }
-    let Made { options, created, reason } = make(&args)?;
+    let Made { options, created, reason, warnings } = make(&args)?;
+    warnings.into_iter().for_each(output::warn);
     let geometry = options.geometry;
     if args.json {
         return output::json(&serde_json::json!({
@@ -131,6 +134,13 @@ fn fill_from(file: &Path, args: &mut Args) -> Result<()> {
             file.display()
         )));
     };
+    ensure!(
+        !array.members.is_empty(),
+        usage(format!(
+            "{} names no members to make the array of\n  help: list them under members",
+            file.display()
+        ))
+    );
     (args.name, args.members, args.journal) = (array.name, array.members, array.journals);
     args.level = args.level.or(array.level);
     args.shape.layout = args.shape.layout.or(array.layout);
@@ -161,11 +171,10 @@ pub fn make(args: &Args) -> Result<Made> {
         };
         let warnings = warnings(&members, &journals, &geometry);
         let created = array::create(members, journals, &options).await?;
-        warnings.into_iter().for_each(output::warn);
         let chosen = args.shape.stripe_unit.is_none() && level != Level::Raid1;
         let reason =
             chosen.then(|| format!("The stripe unit is {} because {reason}.", format_size(unit)));
-        anyhow::Ok(Made { options, created, reason })
+        anyhow::Ok(Made { options, created, reason, warnings })
     })?;
     files.keep();
     Ok(made)
@@ -220,7 +229,8 @@ fn warnings(
 ) -> Vec<String> {
     let sizes = || members.iter().map(|member| member.info().size);
     let (smallest, largest) = (sizes().min().unwrap_or(0), sizes().max().unwrap_or(0));
-    let mut warnings = Vec::new();
+    let on_disks = members.iter().map(|it| (&it.info().path[..], &it.info().hardware));
+    let mut warnings = facts::shared_disks(geometry, on_disks);
     if largest - smallest > smallest / 100 {
         let (used, largest) = (format_size(smallest), format_size(largest));
         warnings.push(format!(

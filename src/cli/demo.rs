@@ -60,6 +60,8 @@ pub fn run(args: Args) -> Result<()> {
         listen: vec![args.listen.resolve(&working_folder())],
         listen_is_default: false,
         control: control.clone(),
+        // Its files hold nothing to keep from anybody.
+        local_users: Some(vec!["*".into()]),
         lock_memory: false,
         log_level: LevelFilter::WARN,
         arrays: vec![serve::array_of(&members)?],

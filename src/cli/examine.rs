@@ -5,7 +5,7 @@ use anyhow::Result;
 use super::exit::Exit;
 use super::failure;
 use super::output::{self, BAD, BOLD, Cell, GOOD, PLAIN, Table, WARN, paint};
-use crate::array::{self, MemberReport, Verdict};
+use crate::array::{self, Examination, MemberReport, Verdict};
 use crate::base::units::format_size;
 use crate::member::{self, OpenOptions};
 
@@ -45,15 +45,18 @@ pub fn run(args: Args) -> Result<()> {
     if args.json {
         output::json(&found.members)?;
     } else if !found.verdicts.is_empty() {
-        let arrays: Vec<_> =
-            found.verdicts.iter().map(|verdict| describe(verdict, &found.members)).collect();
-        output::print(arrays.join("\n\n"))?;
+        output::print(describe_all(&found))?;
     }
     problems.extend(found.unreadable.iter().map(|(path, why)| format!("{path} {why}")));
     for problem in &problems {
         failure::report(&anyhow::Error::msg(problem.clone()));
     }
     if problems.is_empty() { Ok(()) } else { Err(Exit(1).into()) }
+}
+
+pub fn describe_all(found: &Examination) -> String {
+    let arrays = found.verdicts.iter().map(|verdict| describe(verdict, &found.members));
+    arrays.collect::<Vec<_>>().join("\n\n")
 }
 
 fn describe(verdict: &Verdict, members: &[MemberReport]) -> String {
@@ -64,17 +67,11 @@ fn describe(verdict: &Verdict, members: &[MemberReport]) -> String {
     };
     let mut table = Table::new([">slot", "state", ">generation", "last written", "clean", "path"]);
     for member in &own {
-        let time = i64::try_from(member.written_at)
-            .ok()
-            .and_then(|time| jiff::Timestamp::from_second(time).ok());
-        let time = time.map(|time| {
-            time.to_zoned_datetime(jiff::tz::TimeZone::system()).strftime("%F %T").to_string()
-        });
         table.row([
             member.slot.map_or(member.role.into(), Cell::from),
             Cell(if member.state == "active" { PLAIN } else { WARN }, member.state.into()),
             member.generation.into(),
-            time.unwrap_or_default().into(),
+            output::time(member.written_at).into(),
             if member.clean { "yes" } else { "no" }.into(),
             Cell::from(&member.path),
         ]);

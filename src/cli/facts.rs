@@ -11,7 +11,8 @@ use crate::base::units::{format_duration, format_size, size_argument};
 use crate::cache::CacheStatus;
 use crate::daemon::latency::Latency;
 use crate::daemon::status::{ArrayReport, is_away, share_done};
-use crate::raid::Method;
+use crate::member::{self, Hardware};
+use crate::raid::{Geometry, Method};
 
 const BAR_WIDTH: usize = 20;
 const RANGES_SHOWN: usize = 8;
@@ -96,6 +97,21 @@ pub fn notices(report: &ArrayReport) -> Vec<Fact> {
         let blocks = progress::blocks(device.relocated_blocks);
         say("ailing", WARN, format!("{} refused to write {blocks}: replace it", device.path));
     }
+    for spare in array.spares.iter().filter(|spare| is_away(spare)) {
+        say(
+            "to do",
+            WARN,
+            format!("the spare {} has gone: bring it back, or `stripewise remove` it", spare.path),
+        );
+    }
+    if array.growable_bytes > 0 {
+        let gain = format_size(array.growable_bytes);
+        say(
+            "room",
+            PLAIN,
+            format!("the members have grown: `stripewise reshape --grow` adds {gain}"),
+        );
+    }
     if array.repaired_blocks > 0 {
         say(
             "repaired",
@@ -118,6 +134,18 @@ pub fn notices(report: &ArrayReport) -> Vec<Fact> {
         say("last job", style, progress::describe(outcome));
     }
     facts
+}
+
+/// A warning for each physical disk that would take several members of a redundant array with it.
+pub fn shared_disks<'a>(
+    geometry: &Geometry,
+    members: impl Iterator<Item = (&'a str, &'a Hardware)>,
+) -> Vec<String> {
+    let shared = member::shared_disks(members).into_iter().filter(|_| geometry.tolerance() > 0);
+    let warn = |(disk, names): (&str, Vec<_>)| {
+        format!("{} members lie on the disk {disk}, and would fail with it", names.len())
+    };
+    shared.map(warn).collect()
 }
 
 /// The dirty share of the cache, against its two marks.

@@ -27,6 +27,7 @@ mod progress;
 mod remove;
 mod replace;
 mod reshape;
+mod scan;
 mod scrub;
 mod serve;
 mod simulate;
@@ -63,6 +64,7 @@ commands! {
     Demo => demo,
     Create => create,
     Serve => serve,
+    Scan => scan,
     Examine => examine,
     CheckConfig => check_config,
     Attach => attach,
@@ -94,7 +96,7 @@ commands! {
 #[command(after_help = "Examples:
   stripewise demo
   stripewise create --level 5 --name tank /dev/sdb /dev/sdc /dev/sdd
-  stripewise serve /dev/sdb /dev/sdc /dev/sdd
+  stripewise serve --listen unix:/run/stripewise/nbd /dev/sdb /dev/sdc /dev/sdd
   stripewise status")]
 struct Cli {
     #[command(subcommand)]

@@ -45,6 +45,13 @@ pub fn warn(text: impl Display) {
     let _ = writeln!(anstream::stderr(), "{} {}", paint(WARN, "warning:"), paint(PLAIN, text));
 }
 
+/// Seconds since 1970, as a local time.
+pub fn time(seconds: u64) -> String {
+    let time = i64::try_from(seconds).ok().and_then(|it| jiff::Timestamp::from_second(it).ok());
+    let local = time.map(|time| time.to_zoned_datetime(jiff::tz::TimeZone::system()));
+    local.map(|time| time.strftime("%F %T").to_string()).unwrap_or_default()
+}
+
 /// Aligned columns without rules. Cells are escaped, and a heading that starts with `>` is
 /// aligned right.
 pub struct Table {

@@ -105,7 +105,7 @@ pub fn pace(job: &JobStatus) -> String {
     parts.join(", ")
 }
 
-/// The server finds no device by itself, so the user must know to name new ones next time.
+/// Without the array's uuid the server finds no device by itself, so the user must know to name new ones next time.
 pub fn remind_to_list(client: &Client, names: &[String]) -> Result<()> {
     let status = client.status()?;
     let unlisted = status.arrays.iter().flat_map(|report| &report.unlisted);

@@ -19,9 +19,11 @@ use crate::raid::{Geometry, Level};
 #[command(after_help = "Examples:
   stripewise reshape --stripe-unit 256K --dry-run
   stripewise reshape --add /dev/sdf --wait
+  stripewise reshape --grow
   stripewise reshape --level 6 --add /dev/sdf")]
 #[command(group = clap::ArgGroup::new("change").required(true).multiple(true).args([
     "level", "stripe_unit", "layout", "groups", "outer_unit", "second_unit", "add", "members",
+    "grow",
 ]))]
 pub struct Args {
     /// 0, 1, 10, 5, 6, 50, 60 or two-unit-mirror
@@ -31,13 +33,20 @@ pub struct Args {
     #[command(flatten)]
     shape: ShapeArgs,
 
-    /// A further member; may be repeated
+    /// A further member, which may be a spare of the array; may be repeated
     #[arg(long, value_name = "MEMBER", value_parser = parse_member)]
     add: Vec<String>,
 
     /// The member count to end with. Members beyond it become spares
     #[arg(long, value_name = "N")]
     members: Option<usize>,
+
+    /// Export the room of members that were enlarged in place
+    #[arg(long, conflicts_with_all = [
+        "level", "stripe_unit", "layout", "groups", "outer_unit", "second_unit", "add", "members",
+        "keep_size",
+    ])]
+    grow: bool,
 
     /// Create missing files of --add, sparse, at this size
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]

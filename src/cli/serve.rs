@@ -22,7 +22,7 @@ use crate::model::advisor::AdvisorMode;
 /// file. SIGHUP reads it again. SIGTERM and SIGINT destage everything and mark the arrays clean.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
-  stripewise serve /dev/sdb /dev/sdc /dev/sdd
+  stripewise serve --listen unix:/run/stripewise/nbd /dev/sdb /dev/sdc /dev/sdd
   stripewise serve --listen unix:/run/tank.sock --cache-size 1G a.img b.img c.img
   stripewise serve --config /etc/stripewise/stripewise.toml")]
 pub struct Args {
@@ -71,6 +71,10 @@ struct ServerOptions {
     /// Listen beyond loopback without TLS, so that anyone who reaches the port can read and write
     #[arg(long)]
     allow_plaintext: bool,
+
+    /// Who may connect over TCP from this machine: users, and groups as @NAME [default: everybody]
+    #[arg(long, value_name = "NAMES", value_delimiter = ',')]
+    local_users: Option<Vec<String>>,
 
     /// Threads for the socket work of second and later connections [default: cores - 1]
     #[arg(long, value_name = "N")]
@@ -201,6 +205,7 @@ impl ServerOptions {
         set(&mut config.tls.client_ca, path(&self.tls_client_ca));
         config.tls.required |= self.tls_certificate.is_some();
         config.allow_plaintext |= self.allow_plaintext;
+        set(&mut config.local_users, self.local_users.clone().map(Some));
         set(&mut config.workers, self.workers.map(usize::from));
         set(&mut config.log_format, self.log_format);
         set(&mut config.log_level, self.log_level);

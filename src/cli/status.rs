@@ -5,9 +5,10 @@ use anyhow::Result;
 use super::args::ServerArgs;
 use super::facts::{self, Fact, fact, percent};
 use super::output::{self, BAD, BOLD, Cell, PLAIN, Table, WARN, paint};
+use super::progress;
 use crate::array::ArrayStatus;
 use crate::base::units::format_size;
-use crate::daemon::status::{ArrayReport, ServerStatus, by_method};
+use crate::daemon::status::{ArrayReport, ServerStatus, by_method, is_away};
 
 /// Show each array's health, members, cache and job
 ///
@@ -55,11 +56,16 @@ fn describe(report: &ArrayReport, server: &ServerStatus) -> String {
             format!("the next start will lack {}: list it in {file}", report.unlisted.join(", "));
         lines.push(Fact { label: "config", style: WARN, text });
     }
+    lines.extend(server.exposure.clone().map(|text| Fact { label: "exposed", style: WARN, text }));
+    let members = report.array().members.iter().filter(|it| !is_away(it));
+    let members = members.map(|it| (&it.path[..], &it.hardware));
+    let shared = facts::shared_disks(&report.array().geometry, members).into_iter();
+    lines.extend(shared.map(|text| Fact { label: "shared", style: WARN, text }));
     lines.extend(counts(report, server));
     for Fact { label, style, text: line } in lines {
         text += &format!("  {label:9} {}\n", paint(style, line));
     }
-    let mut table = Table::new([">slot", "state", ">read", ">written", ">errors", "path"]);
+    let mut table = Table::new([">slot", "state", ">read", ">written", ">errors", "path", "disk"]);
     for (slot, device) in report.roles() {
         let ((style, state), errors) =
             (facts::member_state(device), device.read_errors + device.wrong_blocks);
@@ -70,9 +76,31 @@ fn describe(report: &ArrayReport, server: &ServerStatus) -> String {
             format_size(device.written_bytes).into(),
             Cell(if errors > 0 { WARN } else { PLAIN }, errors.to_string()),
             Cell::from(&device.path),
+            [&device.hardware.model, &device.hardware.serial]
+                .into_iter()
+                .flatten()
+                .cloned()
+                .collect::<Vec<_>>()
+                .join(" ")
+                .into(),
         ]);
     }
     text + "\n  " + &table.to_string().replace('\n', "\n  ")
+}
+
+fn scrubbed(array: &ArrayStatus) -> Fact {
+    let Some(scrub) = array.last_scrub else { return fact("scrubbed", "never".into()) };
+    let found = match scrub.mismatches.max(scrub.unrecoverable) {
+        0 => "nothing wrong".into(),
+        wrong => format!(
+            "{} wrong, {} repaired, {} beyond repair",
+            progress::blocks(wrong),
+            scrub.repaired,
+            scrub.unrecoverable
+        ),
+    };
+    let style = if scrub.repaired < scrub.mismatches { WARN } else { PLAIN };
+    Fact { label: "scrubbed", style, text: format!("{}: {found}", output::time(scrub.ended_at)) }
 }
 
 fn checksums(array: &ArrayStatus) -> Fact {
@@ -99,6 +127,7 @@ fn counts(report: &ArrayReport, server: &ServerStatus) -> Vec<Fact> {
                 percent(array.allocated_bytes, array.size)
             ),
         ),
+        scrubbed(array),
         facts::cache(cache),
         checksums(array),
         fact(

@@ -44,6 +44,7 @@ pub(super) struct Rate;
 pub(super) struct Name;
 pub(super) struct FilePath;
 pub(super) struct MemberName;
+pub(super) struct Pattern;
 pub(super) struct Socket;
 pub(super) struct Format;
 /// The least that it may be.
@@ -56,6 +57,7 @@ form!(Flag => bool, |self, text, _| parse_flag(text), |value| *value);
 form!(Fraction => f64, |self, text, _| parse_fraction(text), |value| *value);
 form!(Name => String, |self, text, _| parse_name(text), |value| value.as_str());
 form!(MemberName => String, |self, text, folder| resolve_member(text, folder), |value| value.as_str());
+form!(Pattern => String, |self, text, folder| resolve_pattern(text, folder), |value| value.as_str());
 form!(Socket => Listen, |self, text, folder| Ok(text.parse::<Listen>()?.resolve(folder)), |value| value.to_string());
 form!(
     Rate => Option<u64>,
@@ -220,6 +222,16 @@ pub fn parse_name(text: &str) -> Result<String, String> {
         "{text:?} is not a name: use 1 to 64 bytes, with no control characters and no space at \
          either end"
     ))
+}
+
+/// As [`resolve_member`], for what may also be a glob.
+pub fn resolve_pattern(text: &str, folder: &Path) -> Result<String, String> {
+    match glob::Pattern::new(text) {
+        Err(error) if !Uri::is_uri(text) && !folder.join(text).exists() => {
+            Err(format!("{text:?} is no path or glob: {}", error.msg))
+        }
+        _ => resolve_member(text, folder),
+    }
 }
 
 /// A member's name that means the same in any working folder.

@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use tracing::level_filters::LevelFilter;
 
-pub use self::forms::{parse_fraction, parse_name, parse_rate, resolve_member};
+pub use self::forms::{parse_fraction, parse_name, parse_rate, resolve_member, resolve_pattern};
 pub use self::keys::Change;
 pub use self::listen::Listen;
 pub use self::read::Error;
@@ -42,6 +42,9 @@ pub struct Config {
     pub listen_is_default: bool,
     /// Whether clients beyond loopback may do without TLS.
     pub allow_plaintext: bool,
+    /// The users, and as `@name` the groups, that may connect over TCP from this machine. `*` is
+    /// everybody, as is `None`, which draws a warning.
+    pub local_users: Option<Vec<String>>,
     pub control: Option<PathBuf>,
     pub metrics: Option<Listen>,
     /// A program and its arguments. Empty for none.
@@ -78,12 +81,14 @@ pub struct TlsConfig {
 pub struct ArrayConfig {
     /// The export's name. Without one it is the name that the members hold.
     pub name: Option<String>,
-    /// With one, no other array is served under this name.
+    /// With one, no other array is served under this name, and its devices are searched for.
     pub uuid: Option<uuid::Uuid>,
     /// Absolute paths or URIs, as are `journals` and `spares`.
     pub members: Vec<String>,
     pub journals: Vec<String>,
     pub spares: Vec<String>,
+    /// Paths, folders and globs to look in, beside this machine's block devices.
+    pub search: Vec<String>,
     /// For `create`, as are `layout` and `stripe_unit`. From then on the members hold the shape.
     pub level: Option<Level>,
     pub layout: Option<Layout>,
@@ -109,6 +114,7 @@ impl Default for Config {
             listen: vec![Listen::default()],
             listen_is_default: true,
             allow_plaintext: false,
+            local_users: None,
             control: None,
             metrics: None,
             alert_command: Vec::new(),
@@ -138,6 +144,7 @@ impl Default for ArrayConfig {
             members: Vec::new(),
             journals: Vec::new(),
             spares: Vec::new(),
+            search: Vec::new(),
             level: None,
             layout: None,
             stripe_unit: None,

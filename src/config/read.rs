@@ -117,8 +117,13 @@ fn read_array(table: &Entry) -> Result<(ArrayConfig, Places), Problem> {
             "this array has no name\n  help: add a line such as name = \"tank\"",
         );
     }
-    if array.members.is_empty() {
-        let why = "this array has no members\n  help: add a line such as members = [\"/dev/sdb\", \"/dev/sdc\"]";
+    if let Some(&at) =
+        places.get("search").filter(|_| array.uuid.is_none() && !array.search.is_empty())
+    {
+        return problem(at, "search needs the array's uuid\n  help: `stripewise scan` shows it");
+    }
+    if array.members.is_empty() && array.uuid.is_none() {
+        let why = "this array has no members\n  help: add a line such as members = [\"/dev/sdb\", \"/dev/sdc\"], or its uuid from `stripewise scan`";
         return problem(table.at(), why);
     }
     if let Err(why) = array.cache.check() {

@@ -12,7 +12,7 @@ use super::advisor::{Stopwatches, Watcher};
 use super::alerts::{Alert, Alerts};
 use super::served::ServedArray;
 use super::stop::Stop;
-use super::{assemble, rejoin};
+use super::{assemble, presence, rejoin};
 use crate::config::ArrayConfig;
 use crate::member;
 use crate::nbd::Export;
@@ -118,6 +118,8 @@ async fn open(config: ArrayConfig, alerts: Alerts, stop: Stop) -> Result<Rc<Serv
     }
     served.add_spares(&config.spares).await;
     spawn_local(served.clone().keep_advising(stop.clone()));
+    spawn_local(presence::keep_looking(served.clone(), stop.clone()));
+    spawn_local(presence::keep_seeking(served.clone(), stop.clone()));
     spawn_local(rejoin::keep_trying(served.clone(), stop));
     let watched = served.clone();
     spawn_local(async move {

@@ -9,15 +9,17 @@ use tracing::{info, warn};
 use uuid::Uuid;
 
 use super::advisor::Stopwatches;
+use super::scan::{self, Sight};
 use super::stop::Stop;
 use crate::array;
 use crate::base::complaint::Complaint;
 use crate::base::units::format_duration;
 use crate::cache::Service;
 use crate::config::ArrayConfig;
-use crate::member::{self, Member, OpenError, OpenOptions, Opener};
+use crate::member::{self, Member, OpenError, OpenOptions, Opener, discover};
 
 const RETRY: Duration = Duration::from_millis(250);
+const RESCAN: Duration = Duration::from_secs(1);
 
 type Opened = Result<Rc<dyn Member>, OpenError>;
 
@@ -35,7 +37,8 @@ pub async fn open_members(
 
 /// The array whose superblock a device holds.
 pub async fn array_of(member: &Rc<dyn Member>) -> Option<Uuid> {
-    array::examine(std::slice::from_ref(member)).await.members.first().map(|report| report.uuid)
+    let report = array::examine(std::slice::from_ref(member)).await.members.pop();
+    report.filter(|report| !report.from_end_copy).map(|report| report.uuid)
 }
 
 /// Opens and recovers an array. Also returns the devices that it had to do without.
@@ -45,17 +48,16 @@ pub async fn assemble(
     stop: &Stop,
 ) -> Result<(Rc<Service>, Vec<String>)> {
     let deadline = Instant::now() + config.wait_for_members;
-    let mut found = Found { members: Vec::new(), absent: Vec::new(), stopwatches };
+    let mut found =
+        Found { members: Vec::new(), absent: Vec::new(), strangers: Vec::new(), stopwatches };
     found.look_for(config.devices().cloned().collect(), config).await?;
     if !config.wait_for_members.is_zero() && !found.is_enough(config).await {
-        info!(
-            "waiting up to {} for {}",
-            format_duration(config.wait_for_members),
-            found.absent_names().join(", ")
-        );
+        let awaited = Some(found.absent_names().join(", ")).filter(|names| !names.is_empty());
+        let awaited = awaited.unwrap_or("its members".into());
+        info!("waiting up to {} for {awaited}", format_duration(config.wait_for_members));
         while Instant::now() < deadline && !found.is_enough(config).await {
             ensure!(!stop.is_raised(), "the server was stopped while it waited for members");
-            sleep(RETRY).await;
+            sleep(if config.uuid.is_some() { RESCAN } else { RETRY }).await;
             if let Ok(outcome) =
                 timeout_at(deadline, found.look_for(found.absent_names(), config)).await
             {
@@ -64,8 +66,14 @@ pub async fn assemble(
         }
     }
     let left_out = found.absent_names();
-    let Found { members, mut absent, .. } = found;
-    if members.is_empty() {
+    let Found { members, mut absent, strangers, .. } = found;
+    if let Some(uuid) = config.uuid.filter(|_| members.is_empty()) {
+        let causes = found_nothing(&strangers, absent);
+        bail!(
+            "no member of array {uuid} was found{causes}\n  help: `stripewise scan` lists the arrays \
+             here; name any files or NBD exports under members or search"
+        );
+    } else if members.is_empty() {
         let cause = absent.remove(0).1;
         let help = "check the names; `stripewise create` makes a new array";
         match cause {
@@ -76,17 +84,7 @@ pub async fn assemble(
     for (name, cause) in absent {
         warn!("going on without {name}: {}", Complaint::of(cause).headline());
     }
-    if let Some(wanted) = config.uuid {
-        for member in &members {
-            if let Some(other) = array_of(member).await.filter(|&uuid| uuid != wanted) {
-                bail!(
-                    "{} belongs to array {other}, not to {wanted}\n  help: correct the members or \
-                     the uuid in the config",
-                    member.info().path
-                );
-            }
-        }
-    }
+    strangers.iter().for_each(|why| warn!("{why}, and is left out"));
     let opener = opener(config, stopwatches);
     Ok((Service::open(members, opener, config.settings.clone(), config.cache).await?, left_out))
 }
@@ -105,11 +103,21 @@ struct Found<'a> {
     stopwatches: &'a Stopwatches,
     members: Vec<Rc<dyn Member>>,
     absent: Vec<(String, OpenError)>,
+    /// Why each name was left out that leads to something other than the array with the config's uuid.
+    strangers: Vec<String>,
+}
+
+fn found_nothing(strangers: &[String], absent: Vec<(String, OpenError)>) -> String {
+    let absent = absent.into_iter().map(|(_, cause)| Complaint::of(cause).headline().to_string());
+    strangers.iter().cloned().chain(absent).map(|cause| format!("; {cause}")).collect()
 }
 
 impl Found<'_> {
     /// A device that is broken or not there is absent. One that is named by mistake is refused.
-    async fn look_for(&mut self, names: Vec<String>, config: &ArrayConfig) -> Result<()> {
+    async fn look_for(&mut self, mut names: Vec<String>, config: &ArrayConfig) -> Result<()> {
+        if let Some(uuid) = config.uuid {
+            names = self.sift(uuid, names, config).await;
+        }
         let (mut members, mut absent) = (Vec::new(), Vec::new());
         for (name, opened) in
             names.iter().zip(open_members(&names, config, self.stopwatches).await?)
@@ -135,13 +143,38 @@ impl Found<'_> {
         Ok(())
     }
 
+    /// Drops the names that lead to something else, and adds those of the array's other devices.
+    async fn sift(&mut self, uuid: Uuid, names: Vec<String>, config: &ArrayConfig) -> Vec<String> {
+        let (mut own, sights) = (Vec::new(), scan::look_at(&names).await);
+        for (name, sight) in names.into_iter().zip(sights) {
+            match sight {
+                Sight::Member(_, report) if report.uuid != uuid => self
+                    .strangers
+                    .push(format!("{name} belongs to array {}, not to {uuid}", report.uuid)),
+                Sight::Other if config.spares.contains(&name) => {}
+                // A forced start may find a superblock at its end.
+                Sight::Other if !config.settings.force => {
+                    self.strangers.push(format!("{name} holds no member of the array"))
+                }
+                Sight::Unopened(OpenError::NotADisk { what, .. }) => {
+                    self.strangers.push(format!("{name} is {what}"))
+                }
+                _ => own.push(name),
+            }
+        }
+        let held: Vec<_> = self.members.iter().map(|member| member.info().path.clone()).collect();
+        let found = scan::find(uuid, &[&held[..], &own].concat(), &config.search).await;
+        discover::distinct([held.clone(), own, found].concat()).split_off(held.len())
+    }
+
     fn absent_names(&self) -> Vec<String> {
         self.absent.iter().map(|(name, _)| name.clone()).collect()
     }
 
     /// Whether waiting could bring nothing that the array lacks.
     async fn is_enough(&self, config: &ArrayConfig) -> bool {
-        self.absent.iter().all(|(name, _)| config.spares.contains(name))
+        let is_all_named = self.absent.iter().all(|(name, _)| config.spares.contains(name));
+        (is_all_named && config.uuid.is_none())
             || array::examine(&self.members).await.verdicts.iter().any(|verdict| verdict.complete)
     }
 }

@@ -8,6 +8,7 @@ use tokio::task::spawn_local;
 use tracing::{debug, info, warn};
 
 use super::device::ArrayDevice;
+use super::local_users;
 use super::server::Server;
 use super::sockets::Listener;
 use crate::nbd::{self, Socket};
@@ -32,6 +33,12 @@ pub async fn accept(server: Rc<Server>, listener: Listener) {
 async fn converse(server: &Server, fd: OwnedFd, peer: &str, unix: bool) -> Result<()> {
     let _open = server.sessions.subscribe();
     let (watched, policy) = (fd.try_clone()?, server.policy(unix));
+    let allowed = server.config.borrow().local_users.clone().filter(|_| !unix);
+    if let Some(allowed) = allowed {
+        // Looking up a user may ask the network.
+        let socket = fd.try_clone()?;
+        tokio::task::spawn_blocking(move || local_users::check(&socket, &allowed)).await??;
+    }
     let session = tokio::select! {
         () = server.stop.raised() => None,
         session = nbd::negotiate(Socket::new(fd)?, server, &policy) => session?,

@@ -89,6 +89,11 @@ impl ServedArray {
     }
 
     async fn add(&self, new: Newcomer, journal: bool) -> Result<Joining> {
+        ensure!(
+            self.spare(&new.member).is_none(),
+            "{} is a spare of the array already\n  help: `stripewise remove` it first",
+            new.member
+        );
         let add = async |mut members: Vec<_>| match journal {
             true => self.array().add_journal(members.remove(0), new.force).await,
             false => self.array().add(members.remove(0), new.force).await,
@@ -122,8 +127,13 @@ impl ServedArray {
             "the array is served read-only\n  help: serve it without --read-only"
         );
         self.check_newcomers(names)?;
-        let files = NewFiles::create(names, size)?;
-        let outcome = admit(self.open_members(names).await?).await;
+        let spares: Vec<_> = names.iter().map(|name| self.spare(name)).collect();
+        let others = names.iter().zip(&spares).filter(|(_, spare)| spare.is_none());
+        let others: Vec<_> = others.map(|(name, _)| name.clone()).collect();
+        let files = NewFiles::create(&others, size)?;
+        let mut opened = self.open_members(&others).await?.into_iter();
+        let outcome =
+            admit(spares.into_iter().filter_map(|it| it.or_else(|| opened.next())).collect()).await;
         let report = self.report(0);
         let taken =
             |name: &String| report.devices().any(|device| device.path == *name && !is_away(device));
@@ -132,18 +142,19 @@ impl ServedArray {
         Ok(outcome?)
     }
 
+    fn spare(&self, name: &str) -> Option<Rc<dyn Member>> {
+        self.array().operator().spare(&self.identify(name.into()).1)
+    }
+
     fn check_newcomers(&self, names: &[String]) -> Result<()> {
         let report = self.report(0);
         for name in names {
             let is_clear = Path::new(name).is_absolute() || crate::nbd::Uri::is_uri(name);
             ensure!(is_clear, "{name:?} is neither an absolute path nor a URI");
             let (_, path) = self.identify(name.clone());
+            let serves = report.devices().any(|device| device.path == path && !is_away(device));
             ensure!(
-                report.array().spares.iter().all(|spare| spare.path != path || is_away(spare)),
-                "{name} is a spare of the array already\n  help: `stripewise remove` it first"
-            );
-            ensure!(
-                !report.devices().any(|device| device.path == path && !is_away(device)),
+                !serves || self.spare(name).is_some(),
                 "{name} is part of the array already\n  help: `stripewise status` lists the members"
             );
         }
@@ -153,6 +164,7 @@ impl ServedArray {
     async fn reshape(&self, change: Reshape) -> Result<Reshaping> {
         let array = self.array();
         let geometry = target(&array.geometry(), &change)?;
+        array.operator().look_round();
         let request = ReshapeRequest { geometry, keep_size: change.keep_size, force: change.force };
         self.check_newcomers(&change.add)?;
         let mut sizes = Vec::new();

@@ -12,12 +12,15 @@ pub mod control;
 mod device;
 mod forward;
 pub mod latency;
+mod local_users;
 pub mod logging;
 mod manage;
 mod metrics;
 mod new_files;
+mod presence;
 pub mod process;
 mod rejoin;
+pub mod scan;
 mod served;
 mod server;
 mod sockets;
@@ -69,6 +72,7 @@ pub fn run(
             unguarded.inspect(|why| warn!("{why}"));
             let files = serve(&server, sockets);
             let status = server.status().await;
+            status.exposure.iter().for_each(|exposure| warn!("{exposure}"));
             systemd::ready(&status);
             ready(&status);
             loop {

@@ -11,10 +11,11 @@ use tracing::{debug, info};
 use super::assemble;
 use super::served::ServedArray;
 use super::stop::Stop;
+use crate::member::signature;
 use crate::nbd::Uri;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(500);
-const LONGEST_PAUSE: Duration = Duration::from_secs(30);
+const LONGEST_PAUSE: Duration = Duration::from_secs(20);
 /// The pause shrinks again only after this long without a loss, so that a member that fails as
 /// soon as it is back does not keep the array catching it up.
 const CALM: Duration = Duration::from_secs(300);
@@ -54,6 +55,7 @@ async fn rejoin(served: &ServedArray, uri: &str, stop: &Stop) -> Result<()> {
     // Whatever else now answers at that address is not ours to overwrite.
     let ours = assemble::array_of(&member).await == Some(served.array().uuid());
     let spare = served.config.borrow().spares.iter().any(|spare| spare == uri);
+    let spare = spare && signature::is_blank(&*member).await?;
     ensure!(ours || spare, "it does not hold a member of this array");
     ensure!(
         !stop.is_raised() && absent(served).iter().any(|name| name == uri),

@@ -3,7 +3,7 @@
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use tokio::sync::{Notify, watch};
 use tracing::{info, warn};
 
@@ -16,7 +16,8 @@ use crate::array::{Array, MemberState, MemberStatus};
 use crate::base::units::format_size;
 use crate::cache::Service;
 use crate::config::{ArrayConfig, DEFAULT_NAME, Rate};
-use crate::member::Member;
+use crate::format::Role;
+use crate::member::{self, Member, signature};
 use crate::nbd::Export;
 
 /// Everything about one running array. It never leaves its thread.
@@ -110,6 +111,15 @@ impl ServedArray {
     pub(super) fn report(&self, connections: usize) -> ArrayReport {
         let mut volume = self.service.volume().status();
         volume.array.name.clone_from(&self.name);
+        let config = self.config.borrow();
+        for name in self.left_out.borrow().iter().filter(|name| config.spares.contains(name)) {
+            let array = &mut volume.array;
+            let is_it = |device: &MemberStatus| device.path == *name;
+            // With a uuid it may have been found under another name.
+            if config.uuid.is_none() && !array.members.iter().chain(&array.spares).any(is_it) {
+                array.spares.push(MemberStatus::missing(Role::Spare, name));
+            }
+        }
         let mut report = ArrayReport {
             volume,
             connections,
@@ -117,9 +127,10 @@ impl ServedArray {
             unlisted: Vec::new(),
             advice: self.standing_advice(),
         };
-        let config = self.config.borrow();
         let unlisted = |device: &&MemberStatus| {
-            !is_away(device) && config.devices().all(|name| *name != device.path)
+            !is_away(device)
+                && config.uuid.is_none()
+                && config.devices().all(|name| *name != device.path)
         };
         report.unlisted =
             report.devices().filter(unlisted).map(|device| device.path.clone()).collect();
@@ -154,11 +165,21 @@ impl ServedArray {
             let known = |device: &MemberStatus| {
                 device.path == *name && device.state != MemberState::Missing
             };
-            if array.read_only() || self.report(0).devices().any(known) {
+            let is_held = member::identity(name).is_some_and(|it| array.operator().holds(&it));
+            if array.read_only() || is_held || self.report(0).devices().any(known) {
                 continue;
             }
-            match async { anyhow::Ok(array.add(self.open_member(name).await?, false).await?) }.await
-            {
+            let add = async {
+                let spare = self.open_member(name).await?;
+                // Nobody is there to notice that the name has come to mean another disk.
+                let is_ours = assemble::array_of(&spare).await == Some(array.uuid());
+                ensure!(
+                    is_ours || signature::is_blank(&*spare).await?,
+                    "it is not blank\n  help: if nothing on it is needed, `stripewise add` it"
+                );
+                anyhow::Ok(array.add(spare, false).await?)
+            };
+            match add.await {
                 Ok(_) => self.left_out.borrow_mut().retain(|absent| absent != name),
                 Err(cause) => warn!("cannot use the spare {name}: {cause:#}"),
             }

@@ -14,12 +14,11 @@ use tracing::{error, info, warn};
 
 use super::alerts::{Alert, Alerts};
 use super::array_thread::ArrayThread;
-use super::process;
 use super::sockets::Sockets;
 use super::status::{ServerStatus, Unavailable};
 use super::stop::Stop;
-use super::systemd;
 use super::workers::Workers;
+use super::{local_users, process, systemd};
 use crate::config::{Config, Listen, TlsConfig};
 use crate::nbd::{Budget, Export, Exports, Policy, ServerTls};
 
@@ -240,8 +239,11 @@ impl Server {
             thread.call(async move |served| served.report(connections))
         }))
         .await;
+        let arrays: Vec<_> = arrays.into_iter().flatten().collect();
+        let members = arrays.iter().flat_map(|it| &it.array().members).map(|it| &it.path[..]);
         ServerStatus {
-            arrays: arrays.into_iter().flatten().collect(),
+            exposure: local_users::exposure(&self.config.borrow(), &self.listen, members),
+            arrays,
             unavailable: self
                 .arrays
                 .borrow()

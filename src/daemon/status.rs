@@ -18,6 +18,9 @@ pub struct ServerStatus {
     pub unavailable: Vec<Unavailable>,
     /// Where NBD clients connect.
     pub listen: Vec<Listen>,
+    /// A warning that other users of the machine can reach the arrays.
+    #[serde(default)]
+    pub exposure: Option<String>,
     pub metrics: Option<Listen>,
     pub config: Option<String>,
     pub version: String,
@@ -109,7 +112,7 @@ impl ArrayReport {
         if array.state == State::Failed || array.out_of_space || damaged {
             Health::Critical
         } else if array.state == State::Degraded
-            || array.journals.iter().any(is_away)
+            || array.journals.iter().chain(&array.spares).any(is_away)
             || self.devices().any(ailing)
         {
             Health::Warning

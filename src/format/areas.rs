@@ -50,8 +50,7 @@ pub struct Areas {
 impl Areas {
     /// Divides members of `size` bytes, if they have room for any data.
     pub fn divide(size: u64, log: Option<u64>) -> Option<Self> {
-        // Disks that are sold as the same size differ by a little.
-        let member_size = (size - (size / 1000).min(128 * MIB)).min(LARGEST_MEMBER) / MIB * MIB;
+        let member_size = Self::usable(size);
         let log = log.unwrap_or(default_log(size));
         let areas = Self {
             member_size,
@@ -61,6 +60,12 @@ impl Areas {
             slack: (size / 10).clamp(SMALLEST_SLACK, 128 * MIB) / MIB * MIB,
         };
         areas.is_sound().then_some(areas)
+    }
+
+    /// How much of a member of `size` bytes an array made on it would use.
+    pub fn usable(size: u64) -> u64 {
+        // Disks that are sold as the same size differ by a little.
+        (size - (size / 1000).min(128 * MIB)).min(LARGEST_MEMBER) / MIB * MIB
     }
 
     pub(super) fn is_sound(&self) -> bool {

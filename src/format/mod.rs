@@ -18,6 +18,6 @@ pub use areas::{
 };
 pub use record::{
     ArrayRecord, Extent, Extras, Job, JobKind, LogStart, MAX_DAMAGED, MAX_FREED, MAX_NAME, Pass,
-    Reshape, Scrub, ScrubCounts, Shape, nonce,
+    PastScrub, Reshape, Scrub, ScrubCounts, Shape, nonce, now,
 };
 pub use roster::{Departed, Device, MAX_JOURNALS, MAX_SPARES, Role, Standing};

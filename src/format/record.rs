@@ -71,6 +71,24 @@ pub struct Extras {
     pub table_copy: Option<TableCopy>,
     /// No member's copy of the table is known or suspected to keep the checksum of a trimmed block.
     pub table_confirmed: bool,
+    /// The generation of a clean stop since which the array has lacked a member, and has changed no
+    /// data. Its members then hold nothing that the absent one lacks.
+    pub unchanged_since: Option<u64>,
+    pub last_scrub: Option<PastScrub>,
+}
+
+/// A scrub that ran to its end.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct PastScrub {
+    /// Seconds since 1970.
+    pub ended_at: u64,
+    pub check_only: bool,
+    pub counts: ScrubCounts,
+}
+
+/// Seconds since 1970.
+pub fn now() -> u64 {
+    std::time::SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs())
 }
 
 /// A random number, for an epoch or a table area.

@@ -6,7 +6,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use bytes::Bytes;
 use uuid::Uuid;
 
-use super::{ArrayRecord, HEAD, MAX_RELOCATED};
+use super::{Areas, ArrayRecord, HEAD, MAX_RELOCATED};
 use crate::base::buffer::Buffer;
 use crate::base::{BLOCK, BLOCK64, KIB};
 
@@ -30,6 +30,15 @@ mod optional {
     pub const CURSORS: u64 = 2;
     pub const TABLE_COPY: u64 = 4;
     pub const TABLE_CONFIRMED: u64 = 8;
+    pub const END_COPY: u64 = 16;
+    pub const UNCHANGED: u64 = 32;
+    pub const LAST_SCRUB: u64 = 64;
+}
+
+/// Where a member of `size` bytes keeps a third superblock, if that is clear of any array on it.
+pub fn end_slot(size: u64) -> Option<u64> {
+    let room = SLOT_ROOM as u64;
+    (size / room * room).checked_sub(room).filter(|&at| at >= Areas::usable(size).max(HEAD))
 }
 
 /// The start of a superblock, which every version of the format keeps.
@@ -52,6 +61,10 @@ pub struct Superblock {
     /// places there. If one occurs twice, the later counts.
     #[borsh(skip)]
     pub relocated: Vec<u64>,
+    /// The offset of its copy at the device's end. One that is found elsewhere is another device's,
+    /// such as a partition's.
+    #[borsh(skip)]
+    pub end_copy: Option<u64>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -81,6 +94,9 @@ impl Superblock {
             | append(&mut body, required::FREED, &extras.freed);
         let optional = append(&mut body, optional::CURSORS, &extras.cursors)
             | append(&mut body, optional::TABLE_COPY, extras.table_copy.as_slice())
+            | append(&mut body, optional::END_COPY, self.end_copy.as_slice())
+            | append(&mut body, optional::UNCHANGED, extras.unchanged_since.as_slice())
+            | append(&mut body, optional::LAST_SCRUB, extras.last_scrub.as_slice())
             | if extras.table_confirmed { optional::TABLE_CONFIRMED } else { 0 }
             | if extras.damage_unlisted { optional::DAMAGE_UNLISTED } else { 0 };
         seal_with(VERSION, required, optional, &body)
@@ -129,6 +145,9 @@ impl Superblock {
         extras.table_confirmed = optional & optional::TABLE_CONFIRMED != 0;
         extras.cursors = take(&mut rest, optional & optional::CURSORS)?;
         extras.table_copy = take(&mut rest, optional & optional::TABLE_COPY)?.pop();
+        self.end_copy = take(&mut rest, optional & optional::END_COPY)?.pop();
+        extras.unchanged_since = take(&mut rest, optional & optional::UNCHANGED)?.pop();
+        extras.last_scrub = take(&mut rest, optional & optional::LAST_SCRUB)?.pop();
         Ok(())
     }
 }

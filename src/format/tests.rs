@@ -52,7 +52,7 @@ pub fn superblock() -> Superblock {
         scrub: None,
         extras: Extras::default(),
     };
-    Superblock { device: Uuid::from_u128(0), array, relocated: Vec::new() }
+    Superblock { device: Uuid::from_u128(0), array, relocated: Vec::new(), end_copy: None }
 }
 
 fn mutate(bytes: &mut Vec<u8>, rng: &mut fastrand::Rng) {
@@ -102,6 +102,12 @@ fn the_fullest_superblock_fits_its_slot() {
         cursors: vec![(Uuid::nil(), Address(4096)); 2 * 64],
         table_copy: Some(TableCopy { regions: 7, nonce: 8 }),
         table_confirmed: true,
+        unchanged_since: Some(1),
+        last_scrub: Some(PastScrub {
+            ended_at: 9,
+            check_only: true,
+            counts: ScrubCounts::default(),
+        }),
     };
     (0..500).for_each(|id| full.array.strike_off(Uuid::from_u128(1000 + id)));
     assert_eq!(Superblock::decode(&full.encode()), Ok(full));

@@ -1,7 +1,9 @@
 //! What an array is made of: files, block devices, remote NBD exports and simulated disks.
 
+pub mod discover;
 pub mod remote;
 
+mod blkid;
 mod error;
 mod local;
 mod open;
@@ -15,9 +17,10 @@ use std::pin::Pin;
 use std::rc::Rc;
 
 use bytes::Bytes;
+use serde::{Deserialize, Serialize};
 
 pub use error::OpenError;
-pub use local::runtime;
+pub use local::{identity, runtime};
 pub use open::{create_sparse, open, open_all, open_each};
 pub use options::{Io, OpenOptions};
 pub use overlay::Overlay;
@@ -44,6 +47,28 @@ pub struct MemberInfo {
     pub buffered: bool,
     /// How its I/O is done, such as `io_uring, O_DIRECT`.
     pub backend: String,
+    pub hardware: Hardware,
+}
+
+/// What a member lies on, as far as the kernel tells.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Hardware {
+    pub model: Option<String>,
+    pub serial: Option<String>,
+    /// The kernel's names for the physical disks.
+    pub disks: Vec<String>,
+}
+
+/// Each physical disk that several of these members lie on, with their names.
+pub fn shared_disks<'a>(
+    members: impl Iterator<Item = (&'a str, &'a Hardware)>,
+) -> Vec<(&'a str, Vec<&'a str>)> {
+    let mut users = std::collections::BTreeMap::<&str, Vec<&str>>::new();
+    for (name, hardware) in members {
+        hardware.disks.iter().for_each(|disk| users.entry(disk).or_default().push(name));
+    }
+    users.into_iter().filter(|(_, names)| names.len() > 1).collect()
 }
 
 /// A disk, used from the one thread that opened it.
@@ -76,5 +101,10 @@ pub trait Member {
     /// Fails if the member has shrunk or vanished in a way that writes would not notice.
     fn verify(&self) -> io::Result<()> {
         Ok(())
+    }
+
+    /// A handle for all of it, if it has grown since it was opened. It reads nothing.
+    fn enlarged(&self) -> Option<Rc<dyn Member>> {
+        None
     }
 }

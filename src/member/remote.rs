@@ -50,6 +50,7 @@ impl RemoteMember {
             rotational: offer.flags.contains(ExportFlags::ROTATIONAL),
             buffered: false,
             backend: if parsed.tls { "NBD over TLS" } else { "NBD" }.into(),
+            ..MemberInfo::default()
         };
         Ok(Self { client, info, read_only })
     }

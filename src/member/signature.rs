@@ -1,14 +1,15 @@
 //! Recognises what other software has left on a member, so that it is not overwritten unasked.
 //!
-//! Every test covers at least 32 fixed bits: a disk full of random bytes holds no signature.
+//! Every test here covers at least 32 fixed bits: a disk full of random bytes holds no signature.
+//! They work on remote members too. On local ones libblkid adds what else it knows.
 
 use std::collections::BTreeSet;
 use std::io;
 
 use bytes::Bytes;
 
-use super::Member;
-use crate::base::buffer::zeros;
+use super::{Member, blkid};
+use crate::base::buffer::{zero_slice, zeros};
 use crate::base::{BLOCK, BLOCK64, KIB, MIB};
 
 /// Fixed bytes at a fixed offset. Containers come before what they may contain.
@@ -44,6 +45,7 @@ const MAGIC: &[(u64, &[u8], &str)] = &[
     (54, b"FAT16   ", FAT),
     (54, b"FAT12   ", FAT),
 ];
+const SAMPLES: u64 = 64;
 const GPT: &str = "a GPT partition table";
 const FAT: &str = "a FAT filesystem";
 const MD_VERSION_1: &[u8] = b"\xfc\x4e\x2b\xa9\x01\0\0\0";
@@ -56,16 +58,38 @@ pub fn starts_as_md(head: &[u8]) -> bool {
 
 /// Names what the member holds, such as `an ext4 filesystem`.
 pub async fn find(member: &dyn Member) -> io::Result<Option<String>> {
-    Ok(Ends::read(member).await?.signatures().first().map(|(_, name)| (*name).to_owned()))
+    Ok(signatures(member).await?.into_iter().next().map(|(_, name)| name))
+}
+
+async fn signatures(member: &dyn Member) -> io::Result<Vec<(u64, String)>> {
+    let own = Ends::read(member).await?.signatures().into_iter();
+    let others = blkid::signatures(member.info()).await.into_iter();
+    let others = others.map(|(offset, kind)| (offset, format!("a signature of {kind}")));
+    Ok(own.map(|(offset, name)| (offset, name.into())).chain(others).collect())
+}
+
+/// Whether a member holds only zeros at its ends, and in samples from between them.
+pub async fn is_blank(member: &dyn Member) -> io::Result<bool> {
+    let is_zeros = |data: &[u8]| data.chunks(BLOCK).all(|it| it == zero_slice(it.len()));
+    let ends = Ends::read(member).await?;
+    let mut is_blank = is_zeros(&ends.head) && is_zeros(&ends.tail);
+    // Those close to the start are where a little data would lie.
+    let near = (0..64).map_while(|shift| Some(MIB << shift).filter(|&at| at < ends.tail_offset));
+    let far = (1..SAMPLES).map(|index| ends.tail_offset / SAMPLES / BLOCK64 * BLOCK64 * index);
+    for offset in near.chain(far) {
+        is_blank =
+            is_blank && is_zeros(&member.read(offset, ends.head.len().min(16 * BLOCK)).await?);
+    }
+    Ok(is_blank)
 }
 
 /// Zeroes the blocks that hold signatures, so that nothing mounts or assembles their remains.
 ///
 /// The caller flushes.
 pub async fn erase(member: &dyn Member) -> io::Result<()> {
-    let found = Ends::read(member).await?.signatures();
+    let found = signatures(member).await?;
     let blocks: BTreeSet<_> = found.iter().map(|(offset, _)| offset / BLOCK64).collect();
-    for block in blocks {
+    for block in blocks.into_iter().filter(|&block| block < member.info().size / BLOCK64) {
         member.write(block * BLOCK64, vec![zeros(BLOCK)]).await?;
     }
     Ok(())
@@ -124,6 +148,9 @@ impl Ends {
             look(before_end(64 * KIB, 64 * KIB), &[magic, [0; 4]].concat(), md_0_90);
         }
         look(before_end(KIB, 512), b"Intel Raid ISM Cfg Sig. ", "an Intel firmware RAID member");
+        for sectors in [1, 257] {
+            look(before_end(sectors * 512, 512), b"\xde\x11\xde\x11", "a DDF hardware RAID member");
+        }
         for &(offset, magic, name) in MAGIC {
             look(offset, magic, name);
         }
@@ -185,7 +212,7 @@ mod tests {
 
     const SIZE: usize = (3 << 20) + 8192;
 
-    /// What is found on random bytes with these patches, checking that erasing removes it.
+    /// What this file's own tests find on random bytes with these patches, checking that erasing removes it.
     fn found(size: usize, patches: &[(usize, &[u8])]) -> Option<String> {
         let mut image = vec![0; size];
         fastrand::Rng::with_seed(7).fill(&mut image);
@@ -197,7 +224,8 @@ mod tests {
         runtime().unwrap().block_on(async {
             let member =
                 open(file.path().to_str().unwrap(), &OpenOptions::default()).await.unwrap();
-            let name = find(&*member).await.unwrap();
+            let name =
+                Ends::read(&*member).await.unwrap().signatures().first().map(|it| it.1.into());
             erase(&*member).await.unwrap();
             assert_eq!(find(&*member).await.unwrap(), None);
             name
@@ -221,7 +249,8 @@ mod tests {
             [(446, &[0; 64]), (450, b"\x83\0\0\0\0\x08\0\0\0\x08"), (510, b"\x55\xaa")];
         assert_eq!(found(SIZE, &ext4).unwrap(), "an ext4 filesystem");
         assert_eq!(found(SIZE, &mbr).unwrap(), "an MBR partition table");
-        let outer: [(usize, &[u8], &str); 7] = [
+        let outer: [(usize, &[u8], &str); 8] = [
+            (SIZE - 512, b"\xde\x11\xde\x11", "DDF"),
             (SIZE - 8192, b"\xfc\x4e\x2b\xa9\x01\0\0\0", "metadata 1.0"),
             ((3 << 20) - 65536, b"\xfc\x4e\x2b\xa9\0\0\0\0", "metadata 0.90"),
             (4096, b"\xfc\x4e\x2b\xa9\x01\0\0\0", "metadata 1.2"),

@@ -1,5 +1,6 @@
 //! The production cache, logs and array on simulated disks, in virtual time.
 
+mod apart;
 mod assembly;
 mod bad_sectors;
 mod byte_array;

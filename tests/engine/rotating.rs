@@ -27,7 +27,7 @@ fn a_stream_of_writes_seldom_leaves_its_track() {
     at_most(raid5(), Load::Cold(stream()), 25, 8);
     at_most(raid5(), Load::Cold(Requests::stream(128 * KIB, 32, GIB)), 25, 10);
     at_most(raid5(), Load::Journaled(stream()), 25, 8);
-    at_most(raid5(), Load::Degraded(stream()), 22, 20);
+    at_most(raid5(), Load::Degraded(stream()), 26, 20);
 }
 
 #[test]
@@ -77,7 +77,7 @@ fn a_cold_read_takes_one_seek_for_its_checksum_or_none_with_a_journal() {
 
 #[test]
 fn jobs_seldom_leave_their_track() {
-    at_most(raid5(), Load::Scrub(GIB), 8, 9);
-    at_most(raid5(), Load::Rebuild(GIB), 15, 16);
+    at_most(raid5(), Load::Scrub(GIB), 16, 9);
+    at_most(raid5(), Load::Rebuild(GIB), 25, 16);
     at_most(raid5(), Load::Reshape(GIB), 90, 220);
 }

@@ -7,6 +7,7 @@ mod advice;
 mod attach;
 mod bench;
 mod create;
+mod disks;
 mod lab;
 mod lesson;
 mod monitoring;

@@ -51,10 +51,6 @@ fn reshapes_follow_one_another_under_a_writer_and_only_new_connections_grow() {
         ("--add m3 --add m4 --member-size 64M", "5", true),
     ];
     for (seed, (change, level, grows)) in steps.into_iter().enumerate() {
-        if grows {
-            scratch.run(&format!("reshape {change}")).fails(1, &["m3 is a spare", "remove"]);
-            scratch.run("remove m3").ok();
-        }
         scratch.run(&format!("reshape {change}")).ok();
         let (offset, piece) = (seed * MIB + 100, noise(seed as u64, 300 * KIB));
         client.write(offset, &piece);

@@ -158,9 +158,9 @@ fn connections_on_several_threads_see_one_device() {
     clients.iter_mut().for_each(|client| client.expect(0, &data));
     clients[3].request(Client::CACHE, 0, MIB).unwrap();
     clients[3].request(Client::ZERO, 100, 5000).unwrap();
-    clients[4].request(Client::TRIM, 64 * KIB, 64 * KIB).unwrap();
+    clients[4].request(Client::TRIM, 128 * KIB, 128 * KIB).unwrap();
     clients[0].expect(100, &[0; 5000]);
-    clients[1].expect(64 * KIB, &[0; 64 * KIB]);
+    clients[1].expect(128 * KIB, &[0; 128 * KIB]);
     server.stop();
 }
 

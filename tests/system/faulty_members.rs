@@ -57,6 +57,18 @@ fn m1_carries(scratch: &Scratch, server: Server, data: &[u8]) {
 }
 
 #[test]
+fn a_server_that_dies_while_the_array_is_idle_is_missed_and_taken_back() {
+    let scratch = Scratch::new();
+    let (data, remote) = (filled(&scratch), nbdkit(&scratch, "m1", &[]));
+    let server = with_remote_m1(&scratch, "");
+    scratch.run("drain").ok();
+    drop(remote);
+    server.wait_for_state("degraded");
+    let _remote = nbdkit(&scratch, "m1", &[]);
+    m1_carries(&scratch, server, &data);
+}
+
+#[test]
 fn read_errors_are_hidden_from_the_client() {
     let scratch = Scratch::new();
     let (data, _m1) = (filled(&scratch), nbdkit(&scratch, "m1", &[]));

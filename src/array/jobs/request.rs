@@ -7,7 +7,7 @@ use crate::array::error::{Error, refuse};
 use crate::array::members::Change;
 use crate::base::units::format_size;
 use crate::base::{BLOCK64, GIB};
-use crate::format::{ArrayRecord, Reshape};
+use crate::format::{Areas, ArrayRecord, Reshape};
 use crate::raid::{Geometry, SlotSet};
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -43,11 +43,12 @@ pub fn check_member_size(record: &ArrayRecord, name: &str, size: u64) -> Result<
 }
 
 impl ReshapeRequest {
-    /// Works it out for an array with `allocated` bytes, or why it cannot be done.
+    /// Works it out for an array with `allocated` bytes, or why it cannot be done. Members that have
+    /// been enlarged allow `larger` areas.
     pub(super) fn preview(
         &self,
         record: &ArrayRecord,
-        allocated: u64,
+        (allocated, larger): (u64, Option<Areas>),
         added_sizes: &[u64],
     ) -> Result<ReshapePreview, Error> {
         let (from, to, size, areas) =
@@ -85,12 +86,13 @@ impl ReshapeRequest {
             );
             return refuse(why, "choose a smaller stripe unit");
         };
-        let size_after =
-            if self.keeps_size(&from) { size } else { size.max(to.capacity(areas.depth())) };
-        if from == to && size_after - size <= size / 50 + 2 * to.band() {
+        let grows = from == to && larger.is_some() && !self.keep_size;
+        let depth = larger.filter(|_| grows).unwrap_or(areas).depth();
+        let size_after = if self.keeps_size(&from) { size } else { size.max(to.capacity(depth)) };
+        if from == to && !grows && size_after - size <= size / 50 + 2 * to.band() {
             return refuse(
-                format!("the array is {to} already"),
-                "give a new stripe unit, layout or level, or add members",
+                format!("the array is {to} already, and its members have no room to grow into"),
+                "give a new stripe unit, layout or level, add members, or enlarge all of them",
             );
         }
         Ok(ReshapePreview {

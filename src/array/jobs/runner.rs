@@ -17,7 +17,7 @@ use super::reshape::Reshaper;
 use super::scrub::{ScrubOptions, Scrubber};
 use crate::array::error::{Error, IoError, refuse};
 use crate::array::event::EventKind;
-use crate::array::members::{Change, Progress};
+use crate::array::members::{Change, Progress, larger_areas};
 use crate::array::parts::Parts;
 use crate::base::counter::Counter;
 use crate::base::task::{Signal, Uncancelled};
@@ -255,7 +255,9 @@ impl Jobs {
         request: &ReshapeRequest,
         added_sizes: &[u64],
     ) -> Result<ReshapePreview, Error> {
-        request.preview(&self.parts.members.record(), self.reshape.allocated(), added_sizes)
+        let (members, record) = (&self.parts.members, self.parts.members.record());
+        let larger = larger_areas(&record, &|id| members.size_of(id));
+        request.preview(&record, (self.reshape.allocated(), larger), added_sizes)
     }
 
     /// As [`Self::plan_reshape`], if it may also start now.

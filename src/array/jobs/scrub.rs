@@ -87,7 +87,10 @@ impl Job for Scrubber {
             begun.into_iter().for_each(|it| checksums.review_list(it.list_overflows));
             if scrub.check_only { logs.settle().await } else { renew_metadata(&self.parts).await }?;
             begun.into_iter().for_each(|it| checksums.confirm(it.doubts));
-            members.note(Progress::Scrubbed(None));
+            if scrub.zero_holes {
+                members.hand_over();
+            }
+            members.note(Progress::ScrubEnded);
             return Ok(Step::Ended(scrub.counts));
         };
         self.verify_table(scrub.job.id, &slice).await?;
@@ -103,7 +106,7 @@ impl Job for Scrubber {
         };
         scrub.counts = found.iter().map(|it| it.counts).fold(scrub.counts, sum);
         scrub.job.cursor = slice.end.0;
-        members.note(Progress::Scrubbed(Some(scrub)));
+        members.note(Progress::Scrubbed(scrub));
         Ok(Step::Covered(slice.length()))
     }
 

@@ -188,6 +188,9 @@ impl Logs {
         payload: impl IntoIterator<Item = (Bytes, u32)>,
     ) -> Receipt {
         assert!(self.state.get() != LogState::Closed, "the log is about to be forgotten");
+        if record != MARK {
+            self.members.note_writing();
+        }
         self.data.append(record, payload)
     }
 
@@ -208,6 +211,9 @@ impl Logs {
 
     /// Notes work whose record is appended before anything else runs.
     pub fn begin(&self, work: Work, bands: &Spans<Address>) -> Ticket {
+        if !bands.is_empty() {
+            self.members.note_writing();
+        }
         self.unsettled.begin(work, bands)
     }
 

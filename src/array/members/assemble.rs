@@ -28,6 +28,35 @@ pub struct Assembly {
     pub warnings: Vec<String>,
 }
 
+/// As [`assemble`]. If that finds too few members, `force` adds those that have a superblock at
+/// their end alone: somebody may have wiped their start on purpose, and used them since.
+pub fn assemble_with_ends(
+    probed: Probed,
+    ends: Vec<Found>,
+    force: bool,
+) -> Result<Assembly, Error> {
+    let names = ends.iter().map(Found::path).collect::<Vec<_>>().join(", ");
+    let (mut devices, mut strangers) = probed.clone();
+    strangers.retain(|(path, _)| ends.iter().all(|it| it.path() != path));
+    let has_ends = !ends.is_empty();
+    devices.extend(ends);
+    let (Err(Error::Incomplete { why, .. }), true) = (assemble(probed.clone(), false), has_ends)
+    else {
+        return assemble(probed, force);
+    };
+    let Ok(mut assembly) = assemble((devices, strangers), true) else {
+        return assemble(probed, force);
+    };
+    let risk = "whatever else has been overwritten there reads as errors, or without checksums as wrong data";
+    assembly.warnings.push(format!("only the end of {names} has a superblock: {risk}"));
+    if force {
+        return Ok(assembly);
+    }
+    let help =
+        format!("pass --force to start from the copy at the end: {}", assembly.warnings.join("; "));
+    Err(Error::Incomplete { why, help })
+}
+
 pub fn assemble((mut devices, strangers): Probed, force: bool) -> Result<Assembly, Error> {
     let mut warnings = Vec::new();
     for (path, error) in &strangers {
@@ -45,9 +74,7 @@ pub fn assemble((mut devices, strangers): Probed, force: bool) -> Result<Assembl
         });
     };
     leave_out_foreign(&mut devices, uuid, &mut warnings)?;
-    let rank =
-        |device: &&Found| (device.superblock.array.floor, device.superblock.array.generation);
-    let newest = devices.iter().max_by_key(rank).expect("the majority has a device").clone();
+    let newest = newest(&devices).clone();
     let mut record = newest.superblock.array.clone();
     if let Some(other) = devices.iter().find(|device| has_diverged(&record, &device.superblock)) {
         return refuse_diverged(&newest, other);
@@ -70,6 +97,9 @@ pub fn assemble((mut devices, strangers): Probed, force: bool) -> Result<Assembl
             record.send_away(id);
         }
     }
+    if record.clean && record.jobs().next().is_none() && !record.missing().is_empty() {
+        record.extras.unchanged_since.get_or_insert(record.generation);
+    }
     // An unfinished write may have taken some device past the generation that won.
     record.generation =
         devices.iter().map(|it| it.superblock.array.generation).fold(record.generation, u64::max);
@@ -90,8 +120,8 @@ pub fn assemble((mut devices, strangers): Probed, force: bool) -> Result<Assembl
     let (serving, returning, replaced) = Default::default();
     let mut assembly = Assembly { record, serving, returning, recalled, replaced, warnings };
     for device in devices {
-        let was_filling = own_entry(&device.superblock)
-            .is_some_and(|it| it.role == Role::Spare || it.is_target());
+        let was_filling =
+            own_entry(&device.superblock).is_none_or(|it| it.role == Role::Spare || it.is_target());
         match assembly.record.device_mut(device.superblock.device) {
             Some(entry) if !entry.is_away() => {
                 entry.set_path(device.path());
@@ -108,12 +138,31 @@ pub fn assemble((mut devices, strangers): Probed, force: bool) -> Result<Assembl
     Ok(assembly)
 }
 
+/// The device whose record counts. One that has run apart without changing anything gives way to
+/// those that it left out.
+fn newest(devices: &[Found]) -> &Found {
+    let rank =
+        |device: &&Found| (device.superblock.array.floor, device.superblock.array.generation);
+    let first = devices.iter().max_by_key(rank).expect("the majority has a device");
+    let outranks = |other: &&Found| {
+        has_diverged(&first.superblock.array, &other.superblock)
+            && other.superblock.array.left_at(first.superblock.device).is_some()
+            && !has_diverged(&other.superblock.array, &first.superblock)
+            && first.superblock.array.extras.unchanged_since.is_some()
+    };
+    devices.iter().filter(outranks).max_by_key(rank).unwrap_or(first)
+}
+
 /// Gives a device of this array an entry again: its own if that is still kept, else a spare's.
 pub fn readmit(record: &mut ArrayRecord, found: &Superblock, path: &str) {
     let spares = record.roster.iter().filter(|entry| entry.role == Role::Spare).count();
+    // If it has run apart, its superblocks may be ahead of ours and its data behind.
+    record.generation = record.generation.max(found.array.generation);
+    let holds = found.array.extras.unchanged_since.unwrap_or(found.array.generation);
+    let holds = if has_run_apart(record, found) { holds } else { found.array.generation };
     match record.device_mut(found.device) {
         Some(entry) => {
-            let current = matches!(entry.standing, Standing::Away { seen, .. } if found.array.generation >= seen);
+            let current = matches!(entry.standing, Standing::Away { seen, .. } if holds >= seen);
             entry.standing = if current && entry.is_member() {
                 Standing::CatchingUp
             } else {
@@ -132,12 +181,18 @@ pub fn own_entry(superblock: &Superblock) -> Option<&Device> {
     superblock.array.device(superblock.device)
 }
 
-/// Whether a device served clients in a history that `record` is not part of.
+/// Whether a device has changed data in a history that `record` is not part of.
+pub fn has_diverged(record: &ArrayRecord, found: &Superblock) -> bool {
+    let parting = found.array.extras.unchanged_since.zip(record.left_at(found.device));
+    has_run_apart(record, found) && parting.is_none_or(|(unchanged, since)| unchanged >= since)
+}
+
+/// Whether a device served clients in such a history.
 ///
 /// Every change of roster is written twice before anything relies on it. So a device that ran
 /// without the others has a floor past the generation at which they went on without it, and one
 /// that only saw an unfinished write has not.
-pub fn has_diverged(record: &ArrayRecord, found: &Superblock) -> bool {
+fn has_run_apart(record: &ArrayRecord, found: &Superblock) -> bool {
     let served = own_entry(found)
         .is_some_and(|entry| entry.is_member() && entry.standing == Standing::InSync);
     served
@@ -281,7 +336,7 @@ fn trust_stale(
     }
     warnings.push(format!("stale members are in use: {risk}; run `stripewise scrub` to find them"));
     // A stale member's copies of the table are as old as its data.
-    forced.extras.table_confirmed = false;
+    (forced.extras.table_confirmed, forced.extras.unchanged_since) = (false, None);
     *record = forced;
     Ok(())
 }

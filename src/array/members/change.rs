@@ -6,8 +6,8 @@ use super::assemble::readmit;
 use crate::base::position::{Address, LogPosition};
 use crate::format::superblock::Superblock;
 use crate::format::{
-    Areas, ArrayRecord, Device, Job, JobKind, LogStart, Pass, Reshape, Role, Scrub, ScrubCounts,
-    Shape, Standing, TableArea, TableCopy, nonce,
+    Areas, ArrayRecord, Device, Job, JobKind, LogStart, Pass, PastScrub, Reshape, Role, Scrub,
+    ScrubCounts, Shape, Standing, TableArea, TableCopy, nonce, now,
 };
 use crate::raid::{Geometry, Slot};
 
@@ -34,7 +34,8 @@ pub enum Progress {
         check_only: bool,
         zero_holes: bool,
     },
-    Scrubbed(Option<Scrub>),
+    Scrubbed(Scrub),
+    ScrubEnded,
     Reshaped(Shape, Reshape),
     /// The journals' copy of the table has missed a write, and starts empty.
     TableCopyOutdated,
@@ -46,10 +47,14 @@ pub enum Progress {
 pub enum Change {
     /// Records the roster as it is.
     None,
+    /// Data is about to change.
+    Written,
     SendAway(Vec<Uuid>),
     StrikeOff(Uuid),
     /// A wiped device joins. A journal takes the place of any that had its role.
     Enrol(Device),
+    /// A spare is to be filled for a slot.
+    Assign(Uuid, Role),
     /// Devices come back, each with its superblock and path.
     Readmit(Vec<(Superblock, String)>),
     /// Full targets are in sync from now on, and those that held their slots go.
@@ -118,7 +123,15 @@ impl Progress {
                 let (job, counts) = (record.new_job(true), ScrubCounts::default());
                 record.scrub = Some(Scrub { job, check_only, zero_holes, counts });
             }
-            Self::Scrubbed(scrub) => record.scrub = scrub,
+            Self::Scrubbed(scrub) => record.scrub = Some(scrub),
+            Self::ScrubEnded => {
+                let past = |Scrub { check_only, counts, .. }| PastScrub {
+                    ended_at: now(),
+                    check_only,
+                    counts,
+                };
+                record.extras.last_scrub = record.scrub.take().map(past);
+            }
             Self::Reshaped(shape, reshape) => {
                 (record.shape, record.reshape) = (shape, Some(reshape))
             }
@@ -144,8 +157,13 @@ impl Change {
         let role = |record: &ArrayRecord, id| record.device(id).map(|device| device.role);
         let before: Vec<_> =
             record.fills().into_iter().map(|it| (it, role(record, it.0))).collect();
+        let only_starts = match &self {
+            Self::Readmit(all) => all.is_empty(),
+            change => matches!(change, Self::None | Self::Started(_) | Self::Epochs { .. }),
+        };
         self.edit(record, sizes);
         let called_up = call_up_spares(record);
+        record.extras.unchanged_since.take_if(|_| !only_starts || !called_up.is_empty());
         let (mut fills, mut new_targets) = (record.fills(), Vec::new());
         for (id, cursor) in &mut fills {
             // A target keeps its place only for as long as it keeps its slot.
@@ -163,7 +181,11 @@ impl Change {
 
     fn edit(self, record: &mut ArrayRecord, sizes: Sizes) {
         match self {
-            Self::None => {}
+            Self::None | Self::Written => {}
+            Self::Assign(id, role) => record
+                .device_mut(id)
+                .into_iter()
+                .for_each(|it| (it.role, it.standing) = (role, Standing::Rebuilding)),
             Self::SendAway(ids) => ids.into_iter().for_each(|id| record.send_away(id)),
             Self::StrikeOff(id) => record.strike_off(id),
             Self::Enrol(device) => {

@@ -16,14 +16,15 @@ use super::relocation::Relocations;
 use super::unflushed::Unflushed;
 use crate::base::counter::Counter;
 use crate::base::task::Signal;
-use crate::format::ArrayRecord;
-use crate::format::superblock::Superblock;
+use crate::format::superblock::{Superblock, end_slot};
+use crate::format::{ArrayRecord, Device};
 use crate::member::{Member, MemberInfo};
 
 /// Its fields are shared among the files of this folder, and go no further.
 pub struct Disk {
     pub id: Uuid,
-    pub info: MemberInfo,
+    /// What its latest handle said. A device may come back under another name, or larger.
+    info: RefCell<Rc<MemberInfo>>,
     /// `None` from a disconnection until the device is opened anew.
     pub handle: RefCell<Option<Rc<dyn Member>>>,
     pub relocations: Relocations,
@@ -108,7 +109,7 @@ impl Disk {
     fn new(id: Uuid, member: Rc<dyn Member>, next_slot: usize, relocated: Vec<u64>) -> Rc<Self> {
         Rc::new(Self {
             id,
-            info: member.info().clone(),
+            info: RefCell::new(Rc::new(member.info().clone())),
             handle: RefCell::new(Some(member)),
             relocations: Relocations::new(relocated),
             next_superblock: Cell::new(next_slot),
@@ -134,16 +135,32 @@ impl Disk {
         })
     }
 
-    pub fn path(&self) -> &str {
-        &self.info.path
+    pub fn info(&self) -> Rc<MemberInfo> {
+        self.info.borrow().clone()
+    }
+
+    pub fn path(&self) -> String {
+        self.info().path.clone()
+    }
+
+    pub fn take_handle(&self, member: Rc<dyn Member>) {
+        self.info.replace(Rc::new(member.info().clone()));
+        self.handle.replace(Some(member));
     }
 
     pub fn member(&self) -> io::Result<Rc<dyn Member>> {
         self.handle.borrow().clone().ok_or_else(|| io::ErrorKind::NotConnected.into())
     }
 
+    /// Where it has room for a copy of its superblock. A journal uses all that it has.
+    pub fn end_slot(&self, array: &ArrayRecord) -> Option<u64> {
+        let is_journal = array.device(self.id).is_some_and(Device::is_journal);
+        end_slot(self.info().size).filter(|&at| at >= array.areas.member_size && !is_journal)
+    }
+
     pub fn superblock(&self, array: ArrayRecord) -> Vec<Bytes> {
-        vec![Superblock { device: self.id, array, relocated: self.relocations.offsets() }.encode()]
+        let (relocated, end_copy) = (self.relocations.offsets(), self.end_slot(&array));
+        vec![Superblock { device: self.id, array, relocated, end_copy }.encode()]
     }
 
     pub fn stage(&self) -> Option<Stage> {

@@ -8,6 +8,7 @@ use uuid::Uuid;
 
 use super::disk::{Counts, Disk};
 use super::flights::Flights;
+use crate::member::Hardware;
 
 /// A device is taken back unasked no more often than this.
 const MOST_RETURNS: (usize, Duration) = (3, Duration::from_secs(3600));
@@ -17,6 +18,9 @@ pub struct Dropout {
     pub id: Uuid,
     pub path: String,
     identity: String,
+    pub hardware: Hardware,
+    /// The roster forgets a spare that has gone, so only this shows it.
+    pub was_spare: bool,
     pub counts: Counts,
     pub departure: Departure,
     flights: Rc<Flights>,
@@ -25,7 +29,7 @@ pub struct Dropout {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Departure {
     Fault,
-    /// It was silent, or went in an outage of the whole array, and is likely to answer again.
+    /// It was silent or disconnected, or went in an outage of the whole array, and is likely to answer again.
     Passing,
     /// The operator failed it, so it does not come back unasked.
     OnPurpose,
@@ -62,11 +66,13 @@ impl Dropouts {
         self.iter().find(|it| it.id == id)
     }
 
-    pub fn add(&mut self, disk: &Disk, departure: Departure) {
+    pub fn add(&mut self, disk: &Disk, was_spare: bool, departure: Departure) {
         self.all.push(Dropout {
             id: disk.id,
-            path: disk.path().into(),
-            identity: disk.info.identity.clone(),
+            path: disk.path(),
+            identity: disk.info().identity.clone(),
+            hardware: disk.info().hardware.clone(),
+            was_spare,
             counts: disk.counts.clone(),
             departure,
             flights: disk.flights.clone(),

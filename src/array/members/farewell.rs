@@ -19,12 +19,12 @@ pub struct Farewell {
 }
 
 impl Farewell {
-    /// For a member that `record` has in sync, and that answers. It keeps that record's generation,
+    /// For a member or spare that `record` has in sync, and that answers. It keeps that record's generation,
     /// so that it never outranks those who stay.
     pub fn to(disk: Rc<Disk>, mut record: ArrayRecord) -> Option<Self> {
         let serves = record
             .device(disk.id)
-            .is_some_and(|it| it.is_member() && it.standing == Standing::InSync);
+            .is_some_and(|it| !it.is_journal() && it.standing == Standing::InSync);
         record.send_away(disk.id);
         (serves && disk.stage().is_none()).then_some(Self { disk, record })
     }
@@ -40,6 +40,9 @@ impl Farewell {
             for slot in [first, 1 - first] {
                 finish(member.flush()).await?;
                 finish(member.write(SLOT_OFFSETS[slot], disk.superblock(record.clone()))).await?;
+            }
+            if let Some(at) = disk.end_slot(&record) {
+                let _ = finish(member.write(at, disk.superblock(record.clone()))).await;
             }
             finish(member.flush()).await
         };

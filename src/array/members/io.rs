@@ -180,7 +180,7 @@ impl Members {
         {
             self.expel(&disk, "blocks stay unreadable after they are rewritten", Departure::Fault);
         }
-        Some(disk.path().into())
+        Some(disk.path())
     }
 
     /// Keeps a read going to a slow member, to learn when it recovers or that it has hung.

@@ -30,7 +30,7 @@ mod tests;
 mod transfer;
 mod unflushed;
 
-pub use assemble::{Assembly, assemble, has_diverged, own_entry};
+pub use assemble::{Assembly, assemble, assemble_with_ends, has_diverged, own_entry};
 pub use change::{Change, Destination, Progress, larger_areas};
 pub use effort::{Effort, Finding};
 pub use relocation::Relocations;

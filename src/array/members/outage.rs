@@ -64,7 +64,7 @@ impl Overseer for Rc<Members> {
 
     fn note_relocation(&self, disk: &Disk, blocks: usize) {
         let detail = format!("{blocks} of its blocks refuse writes, and were moved: replace it");
-        self.announce(EventKind::MemberAiling, Some(disk.path()), detail);
+        self.announce(EventKind::MemberAiling, Some(&disk.path()), detail);
         // That explains its error, which then says nothing about the device as a whole.
         disk.stumbles.borrow_mut().pop();
         // No write counts as done until both of its superblocks say where the blocks now are.
@@ -106,6 +106,17 @@ impl Members {
             stumbles.push(Instant::now());
         }
         self.lapse(disk, Stage::Checking, format!("{what} failed: {error}"));
+    }
+
+    /// Finds the devices that have vanished or grown. It sends them nothing, so none wakes up.
+    pub fn look_round(self: &Rc<Self>) {
+        for disk in self.disks().iter().filter(|disk| disk.stage().is_none()) {
+            let Ok(member) = disk.member() else { continue };
+            match member.verify() {
+                Ok(()) => member.enlarged().into_iter().for_each(|it| disk.take_handle(it)),
+                Err(error) => self.stumble(disk, "a check of its presence", &error),
+            }
+        }
     }
 
     /// Starts a lapse, or moves one on.
@@ -169,7 +180,7 @@ impl Members {
     fn advise_restart(&self, disk: &Disk, why: &str) -> bool {
         if self.suspended.get() {
             let detail = format!("{why}: unmount the array, and restart the server");
-            self.announce(EventKind::ArrayFailed, Some(disk.path()), detail);
+            self.announce(EventKind::ArrayFailed, Some(&disk.path()), detail);
         }
         self.suspended.get()
     }
@@ -190,9 +201,8 @@ impl Members {
         let suspended = overtaken || !self.record().survives(self.unavailable());
         if !self.closed.get() && self.suspended.replace(suspended) != suspended {
             let down = self.disks().into_iter().filter(|disk| disk.is_down());
-            let causes = down.filter_map(|disk| {
-                Some((disk.path().to_string(), disk.lapse.borrow().as_ref()?.why.clone()))
-            });
+            let causes = down
+                .filter_map(|disk| Some((disk.path(), disk.lapse.borrow().as_ref()?.why.clone())));
             match causes.last().filter(|_| suspended) {
                 Some((path, why)) => {
                     self.dropouts.borrow_mut().note_outage();
@@ -236,7 +246,8 @@ impl Members {
             }
             for disk in suspects.iter().filter(|disk| disk.is_down() && !self.suspended.get()) {
                 let why = disk.lapse.borrow().as_ref().map(|lapse| lapse.why.clone());
-                let awaited = after_outage || disk.stage() == Some(Stage::Silent);
+                let awaited =
+                    after_outage || disk.stage() == Some(Stage::Silent) || disk.member().is_err();
                 let departure = if awaited { Departure::Passing } else { Departure::Fault };
                 self.expel(disk, &why.unwrap_or_default(), departure);
             }
@@ -297,15 +308,18 @@ impl Members {
     pub fn disconnected(&self) -> Vec<String> {
         let disks = self.disks.borrow();
         let wanted = disks.iter().filter(|it| it.member().is_err() && !it.used_elsewhere.get());
-        wanted.map(|disk| disk.path().into()).collect()
+        wanted.map(|disk| disk.path()).collect()
     }
 
     /// Takes a new handle for a disconnected device, and says whether that is what it was.
     pub fn reconnect(&self, device: &Found) -> bool {
         let found = &device.superblock;
+        // It may have been enlarged by mistake, and cut back.
+        let is_journal = self.record().device(found.device).is_some_and(Device::is_journal);
+        let used = if is_journal { u64::MAX } else { self.record().areas.member_size };
         let same = |disk: &Rc<Disk>| {
             disk.member().is_err()
-                && device.member.info().size >= disk.info.size
+                && device.member.info().size >= disk.info().size.min(used)
                 && found.array.generation >= disk.known_generation.get()
         };
         let Some(disk) = self.disk(found.device).filter(same) else { return false };
@@ -315,7 +329,9 @@ impl Members {
             disk.used_elsewhere.set(true);
             self.reassess();
         } else {
-            disk.handle.replace(Some(device.member.clone()));
+            disk.take_handle(device.member.clone());
+            let mut record = self.record.borrow_mut();
+            record.device_mut(disk.id).into_iter().for_each(|it| it.set_path(device.path()));
         }
         true
     }
@@ -323,7 +339,7 @@ impl Members {
     /// The paths of the devices that are down.
     pub fn down(&self) -> Vec<String> {
         let disks = self.disks.borrow();
-        disks.iter().filter(|disk| disk.is_down()).map(|disk| disk.path().into()).collect()
+        disks.iter().filter(|disk| disk.is_down()).map(|disk| disk.path()).collect()
     }
 
     /// Waits until the array is suspended by devices that are not merely slow, or has been for long.

@@ -3,14 +3,17 @@
 use std::rc::Rc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use futures_util::future::join_all;
+use uuid::Uuid;
 
 use crate::array::error::{Error, refuse};
 use crate::base::BLOCK;
+use crate::base::buffer::{Buffer, zeros};
 use crate::base::task::within;
 use crate::base::units::format_size;
-use crate::format::superblock::{DecodeError, SLOT_OFFSETS, Superblock};
-use crate::format::{Areas, HEAD};
+use crate::format::superblock::{DecodeError, SLOT_OFFSETS, SLOT_ROOM, Superblock, end_slot};
+use crate::format::{Areas, HEAD, SCRATCH_OFFSET};
 use crate::member::{Member, signature};
 
 /// How long to wait for a device that is not in service, and so has no other timeout.
@@ -28,11 +31,19 @@ pub struct Found {
     pub superblock: Superblock,
     /// The slot that does not hold its newest superblock.
     pub next_slot: usize,
+    /// Its first sector holds something else. A partition table leaves the second slot standing.
+    pub is_reused: bool,
 }
 
 impl Found {
     pub fn path(&self) -> &str {
         &self.member.info().path
+    }
+
+    /// Whether it has been told to leave, or somebody has put it to another use.
+    pub fn is_dismissed(&self) -> bool {
+        let own = self.superblock.array.device(self.superblock.device);
+        self.is_reused || own.is_none_or(|it| it.is_away())
     }
 }
 
@@ -51,12 +62,30 @@ pub async fn probe_all(members: &[Rc<dyn Member>], patience: Duration) -> Probed
     probed
 }
 
+/// Finds the superblocks at the ends of devices that have none at their start.
+pub async fn probe_ends(members: &[Rc<dyn Member>], (_, strangers): &Probed) -> Vec<Found> {
+    let is_headless = |member: &&Rc<dyn Member>| {
+        strangers.iter().any(|(path, error)| {
+            *path == member.info().path
+                && matches!(error, DecodeError::Absent | DecodeError::Damaged(_))
+        })
+    };
+    let probe = async |member: &Rc<dyn Member>| {
+        let at = end_slot(member.info().size)?;
+        let superblock = read_slot(&**member, at, PATIENCE).await.ok()?;
+        let found = Found { member: member.clone(), superblock, next_slot: 0, is_reused: true };
+        (found.superblock.end_copy == Some(at)).then_some(found)
+    };
+    join_all(members.iter().filter(is_headless).map(probe)).await.into_iter().flatten().collect()
+}
+
 async fn read_slot(
     member: &dyn Member,
     offset: u64,
     patience: Duration,
 ) -> Result<Superblock, DecodeError> {
-    let room = member.info().size.min(HEAD).saturating_sub(offset) as usize / BLOCK * BLOCK;
+    let room =
+        member.info().size.saturating_sub(offset).min(SLOT_ROOM as u64) as usize / BLOCK * BLOCK;
     let read = async |start: usize, end: usize| {
         let mut attempts = 0;
         loop {
@@ -109,7 +138,13 @@ async fn probe_within(member: &Rc<dyn Member>, patience: Duration) -> Result<Fou
         slots.iter().enumerate().filter_map(|(index, slot)| Some((index, slot.as_ref().ok()?)));
     match valid.max_by_key(|(_, superblock)| superblock.array.generation) {
         Some((index, newest)) => {
-            Ok(Found { member: member.clone(), superblock: newest.clone(), next_slot: 1 - index })
+            let is_reused = slots[0] == Err(DecodeError::Absent);
+            Ok(Found {
+                member: member.clone(),
+                superblock: newest.clone(),
+                next_slot: 1 - index,
+                is_reused,
+            })
         }
         None => Err(errors()
             .find(|error| **error != DecodeError::Absent)
@@ -160,17 +195,68 @@ pub fn check_journal(journal: &dyn Member) -> Result<(), Error> {
     }
 }
 
+/// Refuses devices of which two are one disk. Only a write shows that: it goes to the block that
+/// ends the head, and is undone on a refusal.
+pub async fn check_distinct(devices: &[Rc<dyn Member>]) -> Result<(), Error> {
+    let read = async |device: &Rc<dyn Member>| {
+        patiently(device.read(SCRATCH_OFFSET, BLOCK))
+            .await
+            .map_err(|it| cannot_write(&**device, it))
+    };
+    let write = async |device: &Rc<dyn Member>, block: Bytes| {
+        let write =
+            async { device.write(SCRATCH_OFFSET, vec![block]).await.and(device.flush().await) };
+        patiently(write).await.map_err(|error| cannot_write(&**device, error))
+    };
+    if devices.len() < 2 {
+        return Ok(());
+    }
+    let mut tokens = Vec::new();
+    let originals = join_all(devices.iter().map(read)).await;
+    let compare = async {
+        for device in devices {
+            let mut token = Buffer::zeroed(BLOCK);
+            token[..16].copy_from_slice(Uuid::new_v4().as_bytes());
+            tokens.push(token.freeze());
+            write(device, tokens[tokens.len() - 1].clone()).await?;
+        }
+        for (index, device) in devices.iter().enumerate() {
+            let held = read(device).await?;
+            if let Some(other) = tokens.iter().position(|it| *it == held).filter(|&it| it != index)
+            {
+                let [one, other] = [index, other].map(|it| &devices[it].info().path);
+                return refuse(
+                    format!("{one} and {other} are the same disk"),
+                    "name each disk once",
+                );
+            }
+        }
+        Ok(())
+    };
+    let outcome = compare.await;
+    for (device, original) in devices.iter().zip(originals).filter(|_| outcome.is_err()) {
+        if let Ok(original) = original {
+            let _ = write(device, original).await;
+        }
+    }
+    outcome
+}
+
+fn cannot_write(member: &dyn Member, error: std::io::Error) -> Error {
+    let why = format!("cannot write to {}: {error}", member.info().path);
+    Error::Refused { why, help: "check the device, and that it has space".into() }
+}
+
 /// Removes whatever would make a device pass for something else.
 pub async fn wipe(member: &dyn Member) -> Result<(), Error> {
     let wiped = async {
         signature::erase(member).await?;
-        member.write(0, vec![crate::base::buffer::zeros(HEAD as usize)]).await?;
+        member.write(0, vec![zeros(HEAD as usize)]).await?;
+        if let Some(at) = end_slot(member.info().size) {
+            // A sector that is bad just there is no reason to do without the device.
+            let _ = member.write(at, vec![zeros(BLOCK)]).await;
+        }
         member.flush().await
     };
-    patiently(wiped).await.or_else(|error| {
-        refuse(
-            format!("cannot write to {}: {error}", member.info().path),
-            "check the device, and that it has space",
-        )
-    })
+    patiently(wiped).await.map_err(|error| cannot_write(member, error))
 }

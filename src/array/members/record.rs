@@ -2,25 +2,29 @@
 
 use std::io;
 use std::rc::Rc;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
+use bytes::Bytes;
 use futures_util::future::{join, join_all};
 use uuid::Uuid;
 
-use super::assemble::{has_diverged, space_needed};
+use super::assemble::{has_diverged, own_entry, space_needed};
 use super::change::{Change, Progress};
 use super::disk::Disk;
 use super::dropouts::Departure;
 use super::farewell::Farewell;
+use super::flights::Effect;
 use super::probe::Found;
 use super::revival::is_full;
 use super::state::Members;
 use super::unflushed::Kept;
 use crate::array::error::{Error, IoError};
 use crate::array::event::EventKind;
+use crate::base::BLOCK;
+use crate::base::buffer::zeros;
 use crate::base::task::{detach, within};
 use crate::format::superblock::SLOT_OFFSETS;
-use crate::format::{Device, Role, Standing};
+use crate::format::{Device, Role, Standing, now};
 use crate::member::Member;
 
 /// How long a slot that refused a write is left alone. Each try that fails holds up writes for 5 s.
@@ -59,9 +63,22 @@ impl Members {
         drop(self.commit());
     }
 
+    /// To be called before anything is written that changes data. The write is then acknowledged
+    /// only once the record no longer denies it.
+    pub fn note_writing(self: &Rc<Self>) {
+        if self.record().extras.unchanged_since.is_some() {
+            self.change(Change::Written);
+        }
+    }
+
+    /// Has the superblocks at the members' ends erased from now until the next start.
+    pub fn hand_over(&self) {
+        self.handing_over.set(true);
+    }
+
     fn attach(&self, disk: Rc<Disk>) {
         assert!(self.disk(disk.id).is_none(), "{} is in service already", disk.path());
-        self.dropouts.borrow_mut().forget(Some(disk.id), disk.path());
+        self.dropouts.borrow_mut().forget(Some(disk.id), &disk.path());
         self.disks.borrow_mut().push(disk);
     }
 
@@ -69,7 +86,7 @@ impl Members {
     pub fn enrol(self: &Rc<Self>, member: Rc<dyn Member>, role: Role, standing: Standing) -> Uuid {
         let disk = Disk::blank(member);
         self.attach(disk.clone());
-        self.change(Change::Enrol(Device::new(disk.id, role, standing, disk.path())));
+        self.change(Change::Enrol(Device::new(disk.id, role, standing, &disk.path())));
         disk.id
     }
 
@@ -80,6 +97,15 @@ impl Members {
             && record.device(superblock.device).is_some_and(Device::is_away)
             && member.info().size >= space_needed(&record, superblock)
             && !has_diverged(&record, superblock)
+    }
+
+    /// Whether a device was last a spare of this array, and could be one again.
+    pub fn is_own_spare(&self, Found { member, superblock, .. }: &Found) -> bool {
+        let record = self.record();
+        superblock.array.uuid == record.uuid
+            && own_entry(superblock).is_some_and(|it| it.role == Role::Spare)
+            && record.device(superblock.device).is_none()
+            && member.info().size >= record.areas.member_size
     }
 
     /// Takes devices of this array back: each into its own role if that is kept, else as a spare.
@@ -100,11 +126,12 @@ impl Members {
         if departure == Departure::OnPurpose {
             self.bid_farewell(disk.id);
         }
-        self.dropouts.borrow_mut().add(disk, departure);
+        let is_spare = self.record().device(disk.id).is_some_and(|it| it.role == Role::Spare);
+        self.dropouts.borrow_mut().add(disk, is_spare, departure);
         // Watchers hear of the failure before they hear of a spare that takes over.
         self.record.borrow_mut().send_away(disk.id);
         self.reroute();
-        self.announce(EventKind::MemberFailed, Some(disk.path()), why.into());
+        self.announce(EventKind::MemberFailed, Some(&disk.path()), why.into());
         self.change(Change::None);
     }
 
@@ -209,9 +236,7 @@ impl Members {
         if unflushed.iter().any(|(_, error)| is_full(error)) {
             return Err(IoError::NoSpace.into());
         } else if !without.survives(without.missing().union(self.unavailable())) {
-            return Err(Error::failed_at_start(
-                disks.map(|(disk, _)| disk.path().into()).collect(),
-            ));
+            return Err(Error::failed_at_start(disks.map(|(disk, _)| disk.path()).collect()));
         }
         for (disk, error) in disks {
             self.expel(&disk, &format!("a flush failed: {error}"), Departure::Fault);
@@ -219,11 +244,22 @@ impl Members {
         Ok(())
     }
 
+    /// Nothing waits for space or a good sector for this one: the array does not depend on it.
+    async fn write_end_copy(self: &Rc<Self>, disk: &Rc<Disk>, at: Option<u64>, data: Vec<Bytes>) {
+        let data = if self.handing_over.get() { vec![zeros(BLOCK)] } else { data };
+        if let Some(at) = at
+            && self.until_up(disk).await
+            && let Ok(op) = disk.member().map(|member| member.write(at, data))
+        {
+            let _ = self.watch(disk, (op, Effect::Changes), || false).await;
+        }
+    }
+
     async fn write_superblocks(self: &Rc<Self>) {
         let array = {
             let mut record = self.record.borrow_mut();
             record.generation += 1;
-            record.written_at = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs());
+            record.written_at = now();
             record.clone()
         };
         self.unsaved.set(false);
@@ -241,14 +277,15 @@ impl Members {
             };
             disk.next_superblock.set(1 - slot);
             let data = disk.superblock(array.clone());
+            let end = self.write_end_copy(&disk, disk.end_slot(&array), data.clone());
             let write = (data.clone(), Kept::Data(data));
-            self.write_disk(disk.clone(), SLOT_OFFSETS[slot], write, false).await;
+            join(self.write_disk(disk.clone(), SLOT_OFFSETS[slot], write, false), end).await;
             self.flush_disk(disk.clone()).await;
             disk.known_generation.set(array.generation);
         };
         // Those who leave hear of it after those who stay, and before any write is acknowledged.
         let leaving = if owed == 1 { self.farewells.take() } else { Vec::new() };
-        let is_back = |it: &Farewell| self.is_in_service(&it.disk.info.identity);
+        let is_back = |it: &Farewell| self.is_in_service(&it.disk.info().identity);
         let farewells =
             leaving.into_iter().filter(|it| !is_back(it)).map(|it| it.say(&self.ticker));
         join(join_all(self.disks().into_iter().map(write)), join_all(farewells)).await;

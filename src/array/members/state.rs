@@ -9,7 +9,7 @@ use tokio::sync::{Mutex, broadcast};
 use uuid::Uuid;
 
 use super::disk::{Disk, Stage};
-use super::dropouts::{Departure, Dropouts};
+use super::dropouts::{Departure, Dropout, Dropouts};
 use super::farewell::Farewell;
 use super::probe::Found;
 use super::status::{MemberState, MemberStatus};
@@ -71,6 +71,8 @@ pub struct Members {
     pub(super) suspended: Cell<bool>,
     /// A start after a crash is under way.
     pub(super) recovering: Cell<bool>,
+    /// The members may go to md next, so they keep no superblock where it would survive that.
+    pub(super) handing_over: Cell<bool>,
     /// A task is deciding about the devices that are down.
     pub(super) deciding: Cell<bool>,
     /// Writes that are waiting for space under a member.
@@ -109,7 +111,7 @@ impl Members {
     ) -> Rc<Self> {
         let enrol = |(member, role)| {
             let disk = Disk::blank(member);
-            record.roster.push(Device::new(disk.id, role, Standing::InSync, disk.path()));
+            record.roster.push(Device::new(disk.id, role, Standing::InSync, &disk.path()));
             disk
         };
         let disks = devices.into_iter().map(enrol).collect();
@@ -135,6 +137,7 @@ impl Members {
             halted: Cell::new(false),
             suspended: Cell::new(false),
             recovering: Cell::new(false),
+            handing_over: Cell::new(false),
             deciding: Cell::new(false),
             starved_writes: Cell::new(0),
             farewells: RefCell::default(),
@@ -273,7 +276,7 @@ impl Members {
     pub(super) fn starve(&self, disk: &Disk) -> Starving<'_> {
         if self.starved_writes.replace(self.starved_writes.get() + 1) == 0 {
             let detail = "no space is left under it: writes fail until some is freed".into();
-            self.announce(EventKind::SpaceExhausted, Some(disk.path()), detail);
+            self.announce(EventKind::SpaceExhausted, Some(&disk.path()), detail);
             self.changed.notify();
         }
         Starving(self)
@@ -350,7 +353,7 @@ impl Members {
     }
 
     /// How long a fault must last before any data is given up for it.
-    pub(super) fn persistence(&self) -> Duration {
+    pub fn persistence(&self) -> Duration {
         self.timeout().max(LEAST_PERSISTENCE)
     }
 
@@ -371,19 +374,28 @@ impl Members {
     }
 
     pub fn size_of(&self, id: Uuid) -> Option<u64> {
-        self.disk(id).map(|disk| disk.info.size)
+        self.disk(id).map(|disk| disk.info().size)
+    }
+
+    pub fn identity_of(&self, id: Uuid) -> Option<String> {
+        self.disk(id).map(|disk| disk.info().identity.clone())
     }
 
     pub fn path_of(&self, id: Uuid) -> Option<String> {
-        self.disk(id).map(|disk| disk.path().into())
+        self.disk(id).map(|disk| disk.path())
     }
 
     pub fn rotational(&self) -> bool {
-        self.disks.borrow().iter().any(|disk| disk.info.rotational)
+        self.disks.borrow().iter().any(|disk| disk.info().rotational)
     }
 
     pub fn is_in_service(&self, identity: &str) -> bool {
-        self.disks.borrow().iter().any(|disk| disk.info.identity == identity)
+        self.disks.borrow().iter().any(|disk| disk.info().identity == identity)
+    }
+
+    /// The same, unless it has been disconnected.
+    pub fn holds(&self, identity: &str) -> bool {
+        self.disks.borrow().iter().any(|it| it.info().identity == identity && it.member().is_ok())
     }
 
     pub fn targets(&self) -> Vec<Target> {
@@ -399,7 +411,7 @@ impl Members {
     /// Finds a device by path, identity or slot. One in service comes before one that is not.
     pub fn find(&self, name: &str) -> Option<Device> {
         let named = |device: &&Device| {
-            self.disk(device.id).is_some_and(|it| it.path() == name || it.info.identity == name)
+            self.disk(device.id).is_some_and(|it| it.path() == name || it.info().identity == name)
                 || self.dropouts.borrow().get(device.id).is_some_and(|it| it.is_named(name))
                 || device.path == name
                 || name.parse().is_ok_and(|slot| device.role == Role::Member(Slot(slot)))
@@ -429,7 +441,9 @@ impl Members {
     /// that are `expected` back soon.
     pub fn absent(&self, expected: bool) -> Vec<(Uuid, String)> {
         let (record, dropouts) = (self.record(), self.dropouts.borrow());
-        let away = dropouts.iter().filter(|it| record.device(it.id).is_some_and(Device::is_away));
+        let has_role =
+            |it: &&Dropout| it.was_spare || record.device(it.id).is_some_and(Device::is_away);
+        let away = dropouts.iter().filter(has_role);
         let wanted = away.filter(|it| it.departure != Departure::OnPurpose);
         let wanted = wanted.filter(|it| !expected || dropouts.is_expected(it));
         wanted.map(|it| (it.id, it.path.clone())).collect()
@@ -462,15 +476,39 @@ impl Members {
         record.roster.iter().filter(|device| wanted(device.role)).map(status).collect()
     }
 
+    /// The spares, and those that have dropped out and are not yet removed.
+    pub fn spares(&self) -> Vec<MemberStatus> {
+        let (mut spares, dropouts) =
+            (self.statuses(|role| role == Role::Spare), self.dropouts.borrow());
+        spares.extend(dropouts.iter().filter(|it| it.was_spare).map(|it| {
+            MemberStatus::of(&Device::new(it.id, Role::Spare, Standing::InSync, ""), None, Some(it))
+        }));
+        spares
+    }
+
+    /// The spare in service that has this identity, and its handle.
+    pub fn spare(&self, identity: &str) -> Option<(Uuid, Rc<dyn Member>)> {
+        let disk = self.disks().into_iter().find(|disk| disk.info().identity == identity)?;
+        self.record().device(disk.id).filter(|device| device.role == Role::Spare)?;
+        Some((disk.id, disk.member().ok()?))
+    }
+
+    /// Whether a device that is not in service is to be taken back unasked.
+    pub fn is_expected(&self, id: Uuid) -> bool {
+        let dropouts = self.dropouts.borrow();
+        match dropouts.get(id) {
+            Some(dropout) => dropouts.is_expected(dropout),
+            None => self.disk(id).is_none() && !dropouts.is_written_off(id),
+        }
+    }
+
     /// The devices that serve a slot or are being filled for it, or else one that has left it.
     pub fn holders(&self, slot: Slot) -> Vec<MemberStatus> {
         let mut holders = self.statuses(|role| role == Role::Member(slot));
         holders.sort_by_key(|it| (it.is_away(), it.state != MemberState::Active));
         holders.truncate(holders.iter().filter(|it| !it.is_away()).count().max(1));
         if holders.is_empty() {
-            let away = Standing::Away { since: 0, seen: 0 };
-            let nobody = Device::new(Uuid::nil(), Role::Member(slot), away, "");
-            holders.push(MemberStatus::of(&nobody, None, None));
+            holders.push(MemberStatus::missing(Role::Member(slot), ""));
         }
         holders
     }

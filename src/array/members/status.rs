@@ -3,10 +3,12 @@
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
+use uuid::Uuid;
 
 use super::disk::Disk;
 use super::dropouts::Dropout;
 use crate::format::{Device, Role, Standing};
+use crate::member::Hardware;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -47,16 +49,27 @@ pub struct MemberStatus {
     /// Blocks that refuse writes, and are kept elsewhere on it.
     #[serde(default)]
     pub relocated_blocks: u64,
+    #[serde(flatten, default)]
+    pub hardware: Hardware,
 }
 
 impl MemberStatus {
+    /// For a role that no device has.
+    pub fn missing(role: Role, path: &str) -> Self {
+        let away = Standing::Away { since: 0, seen: 0 };
+        Self::of(&Device::new(Uuid::nil(), role, away, path), None, None)
+    }
+
     pub(super) fn of(device: &Device, disk: Option<&Disk>, dropout: Option<&Dropout>) -> Self {
         let counts = disk.map(|it| &it.counts).or(dropout.map(|it| &it.counts));
         let counts = counts.cloned().unwrap_or_default();
-        let path = disk.map(Disk::path).or(dropout.map(|it| &it.path[..])).unwrap_or(&device.path);
+        let info = disk.map(Disk::info);
+        let known = info.as_ref().map(|it| (&it.path, &it.hardware));
+        let known = known.or(dropout.map(|it| (&it.path, &it.hardware)));
         Self {
             slot: device.role.slot().filter(|_| device.is_member()).map(|slot| slot.0),
-            path: path.into(),
+            path: known.map_or(&device.path, |it| it.0).clone(),
+            hardware: known.map(|it| it.1.clone()).unwrap_or_default(),
             state: match (device.role, device.standing) {
                 _ if dropout.is_some() || disk.is_some_and(Disk::is_down) => MemberState::Failed,
                 (_, Standing::Away { .. }) => MemberState::Missing,
@@ -67,7 +80,7 @@ impl MemberStatus {
             },
             slow: disk.is_some_and(|disk| disk.slow.get()),
             relocated_blocks: disk.map_or(0, |disk| disk.relocations.count() as u64),
-            backend: disk.map(|disk| disk.info.backend.clone()).unwrap_or_default(),
+            backend: info.as_ref().map(|it| it.backend.clone()).unwrap_or_default(),
             read_bytes: counts.read_bytes.get(),
             written_bytes: counts.written_bytes.get(),
             reads: counts.reads.get(),

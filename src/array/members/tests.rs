@@ -32,9 +32,13 @@ fn record(generation: u64) -> ArrayRecord {
 
 fn found(array: &ArrayRecord, index: usize, size: u64) -> Found {
     let member = SimDisk::new(&index.to_string(), size, &Power::new(0)).open();
-    let superblock =
-        Superblock { device: array.roster[index].id, array: array.clone(), relocated: Vec::new() };
-    Found { member, superblock, next_slot: 0 }
+    let superblock = Superblock {
+        device: array.roster[index].id,
+        array: array.clone(),
+        relocated: Vec::new(),
+        end_copy: None,
+    };
+    Found { member, superblock, next_slot: 0, is_reused: false }
 }
 
 fn whole(array: &ArrayRecord, index: usize) -> Found {

@@ -9,7 +9,9 @@ use super::Operator;
 use crate::array::error::{Error, IoError, refuse};
 use crate::array::event::EventKind;
 use crate::array::jobs::{JobId, ReshapeRequest, check_member_size};
-use crate::array::members::probe::{Found, check_journal, check_vacant, probe, wipe};
+use crate::array::members::probe::{
+    Found, check_distinct, check_journal, check_vacant, probe, wipe,
+};
 use crate::array::members::{Change, Progress, has_diverged, own_entry};
 use crate::array::parts::Parts;
 use crate::format::{Device, MAX_JOURNALS, MAX_SPARES, Role, Standing};
@@ -43,7 +45,7 @@ impl Operator {
             self.check_at_rest(&*member)?;
         }
         let id = match found {
-            Some(found) if members.is_kept_for(&found) => {
+            Some(found) if members.is_kept_for(&found) || members.is_own_spare(&found) => {
                 members.readmit(from_ref(&found));
                 found.superblock.device
             }
@@ -80,7 +82,14 @@ impl Operator {
         self.announce_added(id, &path).await
     }
 
-    /// Copies a member to a new device. The old one serves until the copy ends.
+    /// The handle of a spare, to give to [`Self::replace`] or [`Self::reshape`].
+    pub fn spare(&self, path: &str) -> Option<Rc<dyn Member>> {
+        let members = &self.parts.members;
+        let identity = members.identity_of(members.find(path)?.id)?;
+        members.spare(&identity).map(|(_, member)| member)
+    }
+
+    /// Copies a member to a new device or a spare. The old one serves until the copy ends.
     pub async fn replace(
         &self,
         old: &str,
@@ -103,10 +112,18 @@ impl Operator {
             }
         };
         check_slot()?;
-        self.check_new_member(&new, options.force).await?;
-        wipe(&*new).await?;
-        check_slot()?;
-        let id = self.enrol(new, role, Standing::Rebuilding)?;
+        let id = match self.parts.members.spare(&new.info().identity) {
+            Some((id, _)) => {
+                self.parts.members.change(Change::Assign(id, role));
+                id
+            }
+            None => {
+                self.check_new_member(&new, options.force).await?;
+                wipe(&*new).await?;
+                check_slot()?;
+                self.enrol(new, role, Standing::Rebuilding)?
+            }
+        };
         self.parts.members.note(Progress::RebuildKeepsSize(options.keep_size));
         self.announce_added(id, &path).await.map(drop)
     }
@@ -119,13 +136,25 @@ impl Operator {
     ) -> Result<JobId, Error> {
         let sizes: Vec<u64> = added.iter().map(|member| member.info().size).collect();
         self.jobs.check_reshape(&request, &sizes)?;
-        for member in &added {
+        let (members, mut ids) = (&self.parts.members, Vec::new());
+        let spare = |member: &Rc<dyn Member>| members.spare(&member.info().identity).map(|it| it.0);
+        let strangers: Vec<_> = added.iter().filter(|it| spare(it).is_none()).cloned().collect();
+        for member in &strangers {
             self.check_new_member(member, request.force).await?;
         }
+        check_distinct(&strangers).await?;
         // New members are spares first: the array must not depend on one that has no superblock.
-        let (members, mut ids) = (&self.parts.members, Vec::new());
         for member in added {
-            ids.push(self.enrol_spare(member).await?);
+            let is_stranger = strangers.iter().any(|it| Rc::ptr_eq(it, &member));
+            match spare(&member) {
+                _ if is_stranger => ids.push(self.enrol_spare(member).await?),
+                Some(id) if !ids.contains(&id) => ids.push(id),
+                _ => {
+                    let why =
+                        format!("{} is given twice, or is no longer a spare", member.info().path);
+                    return refuse(why, "see `stripewise status`, and name each new member once");
+                }
+            }
         }
         members.roll_call().await;
         members.confirmed().await?;
@@ -222,7 +251,17 @@ impl Operator {
             return check_vacant(member, force).await;
         };
         self.until_not_needed(&ours).await?;
-        match members.path_of(ours.superblock.device) {
+        let twin = members.path_of(ours.superblock.device);
+        if let Some(twin) = &twin {
+            // A copy does not see what is written to the member.
+            members.unless_failed(members.commit()).await?;
+            let generation = |it: &Found| it.superblock.array.generation;
+            if probe(member).await.is_ok_and(|now| generation(&now) != generation(&ours)) {
+                let why = format!("{path} is another way to the member {twin}");
+                return refuse(why, "give a different disk");
+            }
+        }
+        match twin {
             _ if force => Ok(()),
             Some(twin) => refuse(
                 format!("{path} is a copy of the member {twin}"),

@@ -3,10 +3,13 @@
 use std::rc::Rc;
 use std::slice::from_ref;
 
+use uuid::Uuid;
+
 use super::Operator;
 use crate::array::error::Error;
 use crate::array::members::Change;
 use crate::array::members::probe::probe;
+use crate::format::Standing;
 use crate::member::Member;
 
 impl Operator {
@@ -23,11 +26,31 @@ impl Operator {
         self.parts.members.disconnected().into_iter().chain(expelled).collect()
     }
 
+    /// Notices the devices that have vanished or grown, without waking any.
+    pub fn look_round(&self) {
+        self.parts.members.look_round();
+    }
+
+    /// Whether the array has this device open.
+    pub fn holds(&self, identity: &str) -> bool {
+        self.parts.members.holds(identity)
+    }
+
+    /// Whether [`Self::take_back`] might take the device that has this id. One that has been missing
+    /// since the start may have been left out on purpose, so that counts only if it is `wanted`.
+    pub fn expects(&self, id: Uuid, wanted: bool) -> bool {
+        let members = &self.parts.members;
+        let dropped_out = members.expelled().iter().any(|(other, _)| *other == id);
+        (members.is_expected(id) && (wanted || dropped_out))
+            || members.path_of(id).is_some_and(|it| self.is_disconnected(&it))
+    }
+
     pub fn is_disconnected(&self, path: &str) -> bool {
         self.parts.members.disconnected().iter().any(|it| it == path)
     }
 
-    /// Takes a device back if it is one of those. It overwrites nothing else.
+    /// Takes a device back if it is one of those, or has been missing since the start. It overwrites
+    /// nothing else.
     pub async fn take_back(&self, member: Rc<dyn Member>) -> Result<(), Error> {
         let (members, Ok(found)) = (&self.parts.members, probe(&member).await) else {
             return Ok(());
@@ -39,8 +62,11 @@ impl Operator {
         self.parts.check_changeable()?;
         self.check_at_rest(&*member)?;
         let id = found.superblock.device;
-        if members.absent(true).iter().any(|(other, _)| *other == id) && members.is_kept_for(&found)
-        {
+        // An older copy may be somebody's backup.
+        let standing = members.record().device(id).map(|device| device.standing);
+        let is_old = matches!(standing, Some(Standing::Away { seen, .. }) if found.superblock.array.generation < seen);
+        let has_role = members.is_kept_for(&found) || members.is_own_spare(&found);
+        if has_role && !found.is_dismissed() && !is_old && members.is_expected(id) {
             members.readmit(from_ref(&found));
             members.note_return(id);
             self.announce_added(id, found.path()).await?;

@@ -158,4 +158,8 @@ impl Member for Timed {
     fn verify(&self) -> io::Result<()> {
         self.member.verify()
     }
+
+    fn enlarged(&self) -> Option<Rc<dyn Member>> {
+        Some(Rc::new(Self { member: self.member.enlarged()?, stopwatch: self.stopwatch.clone() }))
+    }
 }

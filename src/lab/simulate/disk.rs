@@ -64,6 +64,7 @@ impl ModelledDisk {
             rotational: disk.is_rotational(),
             buffered: false,
             backend: format!("a model of {}", disk.name),
+            ..MemberInfo::default()
         };
         let drive = Drive::new(disk, phase).into();
         let mechanism = Rc::new(Mechanism { timeline: timeline.clone(), drive });

@@ -6,16 +6,15 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::PathBuf;
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use rustix::fs::{AtFlags, FallocateFlags, FlockOperation, OFlags, StatxFlags};
-use rustix::io::Errno;
+use rustix::fs::{AtFlags, FallocateFlags, OFlags, StatxFlags};
 
-use super::rotational;
+use super::{lock, sysfs};
 use crate::base::BLOCK;
 use crate::base::buffer::Buffer;
-use crate::member::{Io, OpenError, OpenOptions};
+use crate::member::{Hardware, Io, OpenError, OpenOptions};
 
 /// A killed server holds its members until its last I/O ends, so a busy one gets a second.
 const BUSY_PAUSES: [Duration; 40] = [Duration::from_millis(25); 40];
@@ -31,9 +30,10 @@ enum Kind {
 pub struct Disk {
     pub file: File,
     pub identity: String,
-    pub size: u64,
+    size: AtomicU64,
     pub direct: bool,
     pub rotational: bool,
+    pub hardware: Hardware,
     pub read_only: bool,
     kind: Kind,
     can_discard: AtomicBool,
@@ -95,15 +95,17 @@ impl Disk {
         } else if !options.read_only && is_write_protected(&file) {
             return Err(io::Error::new(ErrorKind::ReadOnlyFilesystem, "the device is read-only"));
         } else {
-            Kind::Device(rotational::sysfs_folder(metadata.rdev()))
+            Kind::Device(sysfs::folder_of(metadata.rdev()))
         };
         // Reads should not dirty the inode. Only the file's owner may ask for that.
         let _ = set_flag(&file, OFlags::NOATIME, true);
+        let folder = sysfs::folder_under(&file, &metadata);
         Ok(Self {
             identity: identity_of(&metadata),
-            size: file.seek(SeekFrom::End(0))?,
+            size: file.seek(SeekFrom::End(0))?.into(),
             direct: options.io != Io::Buffered && go_direct(&file)?,
-            rotational: rotational::detect(&file, &metadata),
+            rotational: folder.as_deref().is_some_and(sysfs::rotates),
+            hardware: folder.as_deref().map(sysfs::hardware).unwrap_or_default(),
             read_only: options.read_only,
             file,
             kind,
@@ -116,14 +118,24 @@ impl Disk {
         matches!(self.kind, Kind::File)
     }
 
+    pub fn size(&self) -> u64 {
+        self.size.load(Relaxed)
+    }
+
+    /// Takes in any growth, and returns the size.
+    pub fn measure(&self) -> u64 {
+        self.size.fetch_max(self.presence_and_size().map_or(0, |(_, size)| size), Relaxed);
+        self.size()
+    }
+
     pub fn verify(&self) -> io::Result<()> {
         if self.gone.get().is_none() {
             let (present, size) = self.presence_and_size()?;
             if !present {
                 let what = if self.is_file() { "file was deleted" } else { "device has vanished" };
                 let _ = self.gone.set((ErrorKind::NotConnected, format!("the {what}")));
-            } else if size < self.size {
-                let shrank = format!("it shrank from {} to {size} bytes", self.size);
+            } else if size < self.size() {
+                let shrank = format!("it shrank from {} to {size} bytes", self.size());
                 let _ = self.gone.set((ErrorKind::UnexpectedEof, shrank));
             }
         }
@@ -170,8 +182,7 @@ impl Disk {
 
 impl Drop for Disk {
     fn drop(&mut self) {
-        // Closing is not enough while a child that is being spawned shares the descriptor.
-        let _ = rustix::fs::flock(&self.file, FlockOperation::Unlock);
+        lock::release(&self.file);
     }
 }
 
@@ -183,17 +194,8 @@ fn claim(path: &str, device: bool, options: &OpenOptions) -> io::Result<File> {
     let flags = if device && options.exclusive { libc::O_EXCL } else { 0 };
     let file =
         File::options().read(true).write(!options.read_only).custom_flags(flags).open(path)?;
-    if options.exclusive && !device {
-        let lock = match options.read_only {
-            true => FlockOperation::NonBlockingLockShared,
-            false => FlockOperation::NonBlockingLockExclusive,
-        };
-        match rustix::fs::flock(&file, lock) {
-            Err(Errno::NOLCK | Errno::OPNOTSUPP | Errno::NOSYS) => {
-                tracing::warn!("{path} cannot be locked: see that nothing else uses it");
-            }
-            locked => locked?,
-        }
+    if options.exclusive {
+        lock::take(&file, path, device, options.read_only)?;
     }
     Ok(file)
 }

@@ -1,10 +1,11 @@
 //! Files and block devices, through io_uring or a pool of threads.
 
 mod disk;
+mod lock;
 mod polling;
 mod request;
 mod ring;
-mod rotational;
+pub(super) mod sysfs;
 #[cfg(test)]
 mod tests;
 mod threads;
@@ -17,7 +18,7 @@ use bytes::Bytes;
 use tokio::runtime::{Builder, LocalOptions, LocalRuntime};
 
 use self::disk::Disk;
-pub(super) use self::disk::identity;
+pub use self::disk::identity;
 use self::request::{Request, Work};
 use super::{Io, Member, MemberInfo, Op, OpenError, OpenOptions};
 use crate::base::buffer::Buffer;
@@ -36,6 +37,7 @@ pub fn runtime() -> io::Result<LocalRuntime> {
         .build_local(LocalOptions::default())
 }
 
+#[derive(Clone)]
 pub(super) struct LocalMember {
     info: MemberInfo,
     disk: Arc<Disk>,
@@ -64,7 +66,8 @@ impl LocalMember {
         let info = MemberInfo {
             path: path.into(),
             identity: disk.identity.clone(),
-            size: disk.size,
+            size: disk.size(),
+            hardware: disk.hardware.clone(),
             rotational: disk.rotational,
             buffered: !disk.direct,
             backend: format!("{method}, {}", if disk.direct { "O_DIRECT" } else { "buffered" }),
@@ -123,5 +126,10 @@ impl Member for LocalMember {
 
     fn verify(&self) -> io::Result<()> {
         self.disk.verify()
+    }
+
+    fn enlarged(&self) -> Option<Rc<dyn Member>> {
+        let size = Some(self.disk.measure()).filter(|&size| size > self.info.size)?;
+        Some(Rc::new(Self { info: MemberInfo { size, ..self.info.clone() }, ..self.clone() }))
     }
 }

@@ -106,7 +106,7 @@ impl Request {
 
     /// The outcome, if it is known without asking the kernel.
     pub fn check(&self) -> Option<io::Result<()>> {
-        let (len, size) = (self.work.bytes_left(), self.disk.size);
+        let (len, size) = (self.work.bytes_left(), self.disk.size());
         if self.offset.checked_add(len).is_none_or(|end| end > size) {
             let beyond = format!("{len} bytes at {} lie beyond its end at {size}", self.offset);
             return Some(Err(io::Error::new(ErrorKind::UnexpectedEof, beyond)));

@@ -66,6 +66,7 @@ impl SimDisk {
             rotational: power.rotational.get(),
             buffered: false,
             backend: "simulated".into(),
+            ..MemberInfo::default()
         };
         let (contents, faults, traffic, busy_until, connection) = Default::default();
         let power = power.clone();

@@ -12,7 +12,7 @@ use rustc_hash::FxHashMap;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::runtime::Handle;
 use tokio::sync::{mpsc, oneshot};
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
 use super::history::{History, Mark, Witness};
 use super::liveness::{HostWatch, within};
@@ -25,6 +25,8 @@ use crate::nbd::wire::{Request, SimpleReply, command, errno};
 use crate::nbd::{Uri, violation};
 
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
+/// Keeps a server that drops idle connections at once from being called in a tight loop.
+const IDLE_PAUSE: Duration = Duration::from_secs(1);
 /// Connections in a row that may die without answering a request.
 const MAX_FRUITLESS: u32 = 2;
 
@@ -51,6 +53,17 @@ struct Link {
     host: Option<HostWatch>,
     /// No request is out.
     idle: bool,
+    /// Requests that the server has turned away because it is shutting down.
+    turned_away: usize,
+}
+
+impl Link {
+    fn poll_host(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        match &mut self.host {
+            Some(host) => host.poll_dead(cx, self.stream.socket().as_fd(), self.idle),
+            None => Poll::Pending,
+        }
+    }
 }
 
 /// Says goodbye even when the task ends with its runtime, so that the server logs no fault.
@@ -93,17 +106,19 @@ impl Driver {
         let mut first = None;
         let why = loop {
             let Err(error) = self.converse(stream, first.take()).await else { return };
-            self.fruitless += 1;
+            self.fruitless += u32::from(!self.pending.is_empty());
             if !self.history.is_settled() {
                 break format!("{error}, with writes unflushed");
             }
             if self.fruitless > MAX_FRUITLESS {
                 break error.to_string();
             }
-            // An idle member can wait for its server for as long as nothing is asked of it.
+            // Even an idle member calls again, or nobody would learn that its server has gone.
             if self.pending.is_empty() {
-                let Some(job) = self.jobs.recv().await else { return };
-                first = Some(job);
+                match timeout(IDLE_PAUSE, self.jobs.recv()).await {
+                    Ok(None) => return,
+                    job => first = job.ok().flatten(),
+                }
             }
             stream = match self.reconnect().await {
                 Ok(stream) => stream,
@@ -124,6 +139,7 @@ impl Driver {
             outbox: Outbox::default(),
             reading: None,
             idle: self.pending.is_empty(),
+            turned_away: 0,
         };
         // What an earlier connection left unanswered changes nothing, and has no payload.
         for pending in self.pending.values() {
@@ -148,6 +164,15 @@ impl Driver {
     fn poll_link(&mut self, cx: &mut Context<'_>, link: &mut Link) -> Poll<io::Result<()>> {
         // Replies come first: a hang-up must be seen before a new write is put at risk.
         while self.poll_reply(cx, link)?.is_ready() {}
+        if link.turned_away > 0 {
+            // The specification asks for a goodbye, once the other requests have their replies.
+            let _ = link.outbox.poll_send(cx, &mut link.stream)?;
+            link.idle = link.turned_away >= self.pending.len();
+            if link.idle {
+                return Poll::Ready(Err(io::Error::other("it is shutting down")));
+            }
+            return link.poll_host(cx);
+        }
         let dropped = loop {
             match self.jobs.poll_recv(cx) {
                 Poll::Ready(Some(job)) => self.enqueue(link, job),
@@ -157,13 +182,7 @@ impl Driver {
         };
         let _ = link.outbox.poll_send(cx, &mut link.stream)?;
         link.idle = self.pending.is_empty();
-        if link.idle {
-            return if dropped { Poll::Ready(Ok(())) } else { Poll::Pending };
-        }
-        match &mut link.host {
-            Some(host) => host.poll_dead(cx, link.stream.socket().as_fd()),
-            None => Poll::Pending,
-        }
+        if link.idle && dropped { Poll::Ready(Ok(())) } else { link.poll_host(cx) }
     }
 
     /// Takes in a reply's header, or its data.
@@ -185,7 +204,7 @@ impl Driver {
                 return Poll::Ready(Ok(()));
             }
             0 => self.finish(cookie, Ok(Bytes::new())),
-            errno::ESHUTDOWN => return Poll::Ready(Err(io::Error::other("it is shutting down"))),
+            errno::ESHUTDOWN => link.turned_away += 1,
             errno::EPERM | errno::EINVAL | errno::ENOSPC | errno::ENOMEM => {
                 self.finish(cookie, Err(io::Error::from_raw_os_error(error as i32)));
             }

@@ -6,7 +6,7 @@
 use bytes::Bytes;
 
 use crate::base::BLOCK;
-use crate::nbd::wire::{Request, command};
+use crate::nbd::wire::{CommandFlags, Request, command};
 
 /// A block whose contents are known, to be read back from the server that returns.
 #[derive(Clone, Copy)]
@@ -67,7 +67,8 @@ impl History {
         match (request.command, data) {
             (command::WRITE | command::TRIM, _) => {
                 self.changes_answered += 1;
-                self.writes_answered += u64::from(request.command == command::WRITE);
+                let is_durable = request.flags.contains(CommandFlags::FUA) && data.is_some();
+                self.writes_answered += u64::from(request.command == command::WRITE && !is_durable);
                 if data.is_none() {
                     self.newest = None;
                     self.header.take_if(|_| request.offset == 0);

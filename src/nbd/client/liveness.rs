@@ -16,7 +16,9 @@ use tokio::time::{Interval, MissedTickBehavior, interval, timeout};
 const DEAD_AFTER: Duration = Duration::from_secs(60);
 /// Provided that this many tries in a row went unanswered.
 const TRIES: u8 = 3;
-const LOOK_EVERY: Duration = Duration::from_secs(10);
+/// The same while nothing is asked of it, when ending the connection puts nothing at risk.
+const IDLE_DEAD_AFTER: Duration = Duration::from_secs(12);
+const LOOK_EVERY: Duration = Duration::from_secs(3);
 const TICK: Duration = Duration::from_millis(100);
 
 /// Gives `None` if `work` outlasts `limit`. Counting ticks, not seconds, keeps a pause of the
@@ -35,7 +37,16 @@ pub async fn within<T>(limit: Duration, work: impl Future<Output = T>) -> Option
 ///
 /// Keepalive covers only a connection with nothing to send. With data out, Linux would go on
 /// sending it again for a quarter of an hour.
-pub struct HostWatch(Interval);
+pub struct HostWatch {
+    looks: Interval,
+    is_idle: bool,
+}
+
+fn keep_alive(socket: BorrowedFd, dead_after: Duration) -> io::Result<()> {
+    let pause = dead_after / (u32::from(TRIES) + 1);
+    sockopt::set_tcp_keepidle(socket, pause)?;
+    Ok(sockopt::set_tcp_keepintvl(socket, pause)?)
+}
 
 impl HostWatch {
     /// Gives `None` for a Unix socket, whose peer cannot vanish unnoticed.
@@ -44,18 +55,29 @@ impl HostWatch {
             return Ok(None);
         }
         sockopt::set_socket_keepalive(socket, true)?;
-        sockopt::set_tcp_keepidle(socket, DEAD_AFTER - LOOK_EVERY * u32::from(TRIES))?;
-        sockopt::set_tcp_keepintvl(socket, LOOK_EVERY)?;
+        keep_alive(socket, DEAD_AFTER)?;
         sockopt::set_tcp_keepcnt(socket, TRIES.into())?;
         let mut looks = interval(LOOK_EVERY);
         looks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        Ok(Some(Self(looks)))
+        Ok(Some(Self { looks, is_idle: false }))
     }
 
-    /// Call while requests are out. It is ready only with an error.
-    pub fn poll_dead(&mut self, cx: &mut Context<'_>, socket: BorrowedFd) -> Poll<io::Result<()>> {
+    /// It is ready only with an error.
+    pub fn poll_dead(
+        &mut self,
+        cx: &mut Context<'_>,
+        socket: BorrowedFd,
+        is_idle: bool,
+    ) -> Poll<io::Result<()>> {
+        if self.is_idle && !is_idle {
+            self.is_idle = false;
+            keep_alive(socket, DEAD_AFTER)?;
+        }
         loop {
-            ready!(self.0.poll_tick(cx));
+            ready!(self.looks.poll_tick(cx));
+            if is_idle && !std::mem::replace(&mut self.is_idle, true) {
+                keep_alive(socket, IDLE_DEAD_AFTER)?;
+            }
             if is_dead(socket, DEAD_AFTER)? {
                 // A plain close would leave the kernel trying, and a write that was reported as
                 // failed could yet arrive.
@@ -137,12 +159,18 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn keepalive_gives_up_on_an_idle_connection_after_a_minute() {
+    async fn keepalive_gives_up_sooner_while_nothing_is_asked() {
         let (near, _far) = connected();
-        assert!(HostWatch::start(near.as_fd()).unwrap().is_some());
-        let probing = sockopt::tcp_keepintvl(&near).unwrap() * sockopt::tcp_keepcnt(&near).unwrap();
+        let mut watch = HostWatch::start(near.as_fd()).unwrap().unwrap();
         assert!(sockopt::socket_keepalive(&near).unwrap());
-        assert_eq!(sockopt::tcp_keepidle(&near).unwrap() + probing, Duration::from_secs(60));
+        tokio::time::sleep(TICK).await;
+        for (is_idle, seconds) in [(true, 12), (false, 60)] {
+            let look = std::future::poll_fn(|cx| watch.poll_dead(cx, near.as_fd(), is_idle));
+            assert!(poll!(pin!(look)).is_pending());
+            let probing =
+                sockopt::tcp_keepintvl(&near).unwrap() * sockopt::tcp_keepcnt(&near).unwrap();
+            assert_eq!((sockopt::tcp_keepidle(&near).unwrap() + probing).as_secs(), seconds);
+        }
     }
 
     #[tokio::test(start_paused = true)]

@@ -68,7 +68,12 @@ impl Client {
         )
     }
 
-    /// Where the server has FUA but no flush, every write is sent with FUA.
+    /// Where the server has FUA but no flush, that is the only way to make a change durable.
+    fn flags_of_changes(&self) -> CommandFlags {
+        let durability = self.offer.flags & (ExportFlags::FLUSH | ExportFlags::FUA);
+        if durability == ExportFlags::FUA { CommandFlags::FUA } else { CommandFlags::empty() }
+    }
+
     pub fn write(
         &self,
         offset: u64,
@@ -76,9 +81,7 @@ impl Client {
     ) -> impl Future<Output = io::Result<()>> + use<> {
         let length = parts.iter().map(Bytes::len).sum::<usize>();
         let length = u32::try_from(length).expect("the caller keeps to the payload limit");
-        let mut flags = CommandFlags::empty();
-        let durability = self.offer.flags & (ExportFlags::FLUSH | ExportFlags::FUA);
-        flags.set(CommandFlags::FUA, durability == ExportFlags::FUA);
+        let flags = self.flags_of_changes();
         let request = Request { command: command::WRITE, flags, offset, length, cookie: 0 };
         without_data(Some(self.submit(request, parts)))
     }
@@ -93,7 +96,8 @@ impl Client {
 
     /// Does nothing where the server has no trim.
     pub fn trim(&self, offset: u64, length: u32) -> impl Future<Output = io::Result<()>> + use<> {
-        let request = Request { command: command::TRIM, offset, length, ..Request::default() };
+        let flags = self.flags_of_changes();
+        let request = Request { command: command::TRIM, flags, offset, length, cookie: 0 };
         self.if_offered(ExportFlags::TRIM, request)
     }
 

@@ -8,6 +8,7 @@ use stripewise::base::{GIB, MIB};
 use stripewise::member::Member;
 use stripewise::member::remote::RemoteMember;
 use stripewise::nbd::{Address, Client, DeviceError, Uri};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::UnixListener;
 use tokio::time::{self, timeout};
 
@@ -226,5 +227,45 @@ fn a_server_that_never_greets_is_given_up() {
         let uri = Uri::plain(Address::Unix(path), "");
         let outcome = Client::connect_within(&uri, Duration::from_millis(100)).await;
         assert_eq!(outcome.err().unwrap().kind(), ErrorKind::TimedOut);
+    });
+}
+
+#[test]
+fn a_server_with_fua_alone_gets_it_on_changes_and_a_goodbye_once_it_shuts_down() {
+    run(async {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("closing");
+        let listener = UnixListener::bind(&path).unwrap();
+        let serve = async {
+            let mut stream = listener.accept().await.unwrap().0;
+            stream.write_all(b"NBDMAGICIHAVEOPT\0\x03").await.unwrap();
+            let mut option = [0; 20];
+            stream.read_exact(&mut option).await.unwrap();
+            stream.read_exact(&mut vec![0; option[19].into()]).await.unwrap();
+            // Its flags offer FUA and trims.
+            let export = [&[0, 0][..], &SIZE.to_be_bytes(), &[0, 1 | 8 | 32]].concat();
+            for (kind, body) in [(3u32, &export[..]), (1, &[])] {
+                let head = [7, kind, body.len() as u32].map(u32::to_be_bytes).concat();
+                let magic = 0x0003_e889_0455_65a9_u64.to_be_bytes();
+                stream.write_all(&[&magic[..], &head, body].concat()).await.unwrap();
+            }
+            let mut requests = [[0; 28]; 3];
+            for request in &mut requests[..2] {
+                stream.read_exact(request).await.unwrap();
+            }
+            for (request, error) in requests[..2].iter().zip([108u32, 0]) {
+                let head = [0x6744_6698, error].map(u32::to_be_bytes).concat();
+                stream.write_all(&[&head[..], &request[8..16]].concat()).await.unwrap();
+            }
+            stream.read_exact(&mut requests[2]).await.unwrap();
+            requests.map(|request| (request[5], request[7]))
+        };
+        let trim_twice = async {
+            let client = Client::connect(&Uri::plain(Address::Unix(path), "")).await.unwrap();
+            tokio::join!(client.trim(0, 4096), client.trim(4096, 4096))
+        };
+        let (flags_and_commands, (refused, served)) = tokio::join!(serve, trim_twice);
+        assert_eq!(flags_and_commands, [(1, 4), (1, 4), (0, 2)]);
+        assert!(refused.is_err() && served.is_ok());
     });
 }

@@ -1,0 +1,69 @@
+//! Finding out which arrays lie under some names. It only reads.
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use futures_util::{StreamExt, stream};
+use uuid::Uuid;
+
+use crate::array::{self, MemberReport};
+use crate::base::task::within;
+use crate::member::{self, Io, Member, OpenError, OpenOptions, discover};
+use crate::nbd::Uri;
+
+const AT_ONCE: usize = 32;
+/// Long enough for a disk to spin up.
+const PATIENCE: Duration = Duration::from_secs(20);
+
+/// What came of looking at one name.
+pub enum Sight {
+    /// With a handle that keeps nobody out.
+    Member(Rc<dyn Member>, Box<MemberReport>),
+    Other,
+    Unopened(OpenError),
+}
+
+/// Looks at each name, and keeps their order.
+pub async fn look_at(names: &[String]) -> Vec<Sight> {
+    stream::iter(names).map(|name| look(name)).buffered(AT_ONCE).collect().await
+}
+
+async fn look(name: &str) -> Sight {
+    let options = OpenOptions { io: Io::Buffered, ..OpenOptions::inspect() };
+    let silent = || OpenError::Io { path: name.into(), cause: std::io::ErrorKind::TimedOut.into() };
+    match within(PATIENCE, member::open(name, &options)).await.unwrap_or_else(|| Err(silent())) {
+        Ok(member) => match array::examine(std::slice::from_ref(&member)).await.members.pop() {
+            Some(report) if !report.from_end_copy => Sight::Member(member, report.into()),
+            _ => Sight::Other,
+        },
+        Err(error) => Sight::Unopened(error),
+    }
+}
+
+/// The devices of one array that `named` leaves out: those on this machine, under `search`, and
+/// wherever any of them last knew the others to be. Those that were told to leave stay out.
+pub async fn find(uuid: Uuid, named: &[String], search: &[String]) -> Vec<String> {
+    let mut names = [named, &discover::under(search), &discover::block_devices()].concat();
+    let (mut reports, mut done) = (Vec::<MemberReport>::new(), 0);
+    loop {
+        names = discover::distinct(names);
+        if done >= names.len() {
+            break;
+        }
+        reports.extend(look_at(&names[done..]).await.into_iter().filter_map(|sight| match sight {
+            Sight::Member(_, report) if report.uuid == uuid => Some(*report),
+            _ => None,
+        }));
+        done = names.len();
+        let newest = reports.iter().max_by_key(|report| report.generation);
+        let last_paths = newest.into_iter().flat_map(|report| &report.last_paths);
+        // A relative path is from another working folder.
+        names.extend(last_paths.filter(|it| it.starts_with('/') || Uri::is_uri(it)).cloned());
+    }
+    // Of a member and its copies, only one that is named counts. Without one, the start is refused.
+    let is_named = |report: &MemberReport| {
+        reports.iter().any(|it| it.member_uuid == report.member_uuid && named.contains(&it.path))
+    };
+    let found = reports.iter().filter(|report| !report.dismissed && !is_named(report));
+    found.map(|report| report.path.clone()).collect()
+}
