@@ -115,6 +115,25 @@ fn a_member_that_fails_for_seconds_during_recovery_costs_no_block() {
 }
 
 #[test]
+fn a_member_that_fails_the_first_flush_of_a_start_costs_no_block() {
+    for seed in 0..20 {
+        let rig = Rig::seeded(seed, raid5());
+        rig.fill(MIB);
+        boot(async { rig.open().await.write(0, noise(1, 960 * KIB), false).await.unwrap() });
+        if seed % 2 == 0 {
+            rig.power.lose_caches();
+        }
+        rig.disk(0).faults().failing_flush = true;
+        let data = rig.serve(&[], async |volume| {
+            finish_jobs(volume).await;
+            assert_eq!(scrub(volume).await, (0, 0, 0), "seed {seed}");
+            read(volume, 0, MIB).await.unwrap()
+        });
+        assert!(rig.contents(&[1], MIB) == data);
+    }
+}
+
+#[test]
 fn no_single_wrong_reading_passes_for_a_torn_block() {
     for (seed, good_reads) in
         (0..60).zip([[0, 0], [0, 4], [1, 4], [0, 3], [4, 0]].into_iter().cycle())

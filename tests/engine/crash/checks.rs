@@ -42,7 +42,9 @@ impl Trial {
             record.roster.iter().all(|it| !it.is_member() || it.standing == Standing::InSync);
         let has_job =
             record.reshape.is_some() || record.rebuild.is_some() || record.scrub.is_some();
-        let is_sound = self.lost.borrow().is_empty() && self.rotten.borrow().is_none();
+        let is_sound = self.rig.power.room().is_none()
+            && self.lost.borrow().is_empty()
+            && self.rotten.borrow().is_none();
         // Without redundancy, only the journal can vouch for the latest overwrites.
         let is_checked = self.checksums && record.shape.geometry.tolerance() > 0;
         if self.journals != 1 || !is_checked || self.ruinous || !is_whole || has_job || !is_sound {
@@ -67,7 +69,10 @@ impl Trial {
         if self.rig.power.room().is_some() {
             // It reads while the store is full. Nothing is durable yet, so nothing is pinned.
             self.count_by("start with a full store", service.array().status().out_of_space.into());
-            self.verify(service, crash, false).await;
+            // A member that has to get over a failed write needs space for that, and reads wait.
+            if self.rig.disks.borrow().iter().all(|disk| disk.faults().unwritable.is_empty()) {
+                self.verify(service, crash, false).await;
+            }
             self.rig.power.limit_room(None);
             self.until("the lack of space", || !service.array().status().out_of_space).await;
         }

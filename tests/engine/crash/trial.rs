@@ -11,10 +11,12 @@ use futures_util::future::{join, join_all};
 use stripewise::array::{CreateOptions, Error, Settings};
 use stripewise::base::{BLOCK64, GIB, KIB, MIB, SECTOR};
 use stripewise::cache::{CacheMode, CacheSettings, LargeWrites, Service, SyncMode};
+use stripewise::format::Standing;
 use stripewise::format::page::{REGION, REGIONS_PER_MAP_PAGE};
 use stripewise::format::superblock::{SLOT_OFFSETS, SLOT_ROOM, Superblock};
 use stripewise::member::sim::{Faults, Power, SimDisk};
 
+use super::checks::newest_record;
 use super::history::{Crash, History};
 use super::{CRASH, Tally};
 use crate::rig::{Rig, boot, random_geometry, sleep_ms};
@@ -215,7 +217,7 @@ impl Trial {
         let count = if self.below(3) == 0 { self.losses_allowed() } else { 0 };
         for _ in 0..count {
             let disk = self.below(self.rig.disks.borrow().len());
-            if !self.is_first_journal(disk) {
+            if !self.is_first_journal(disk) && !self.is_last_journal(disk) {
                 self.count("member lost in a crash");
                 lost.push(disk);
                 self.spare_losses.set(self.spare_losses.get() - 1);
@@ -227,6 +229,16 @@ impl Trial {
     /// The level does not cover the last journal, so this one is never lost in a crash.
     pub fn is_first_journal(&self, index: usize) -> bool {
         self.journals > 0 && index == self.rig.geometry.members()
+    }
+
+    /// Whether the log lies on this disk alone, as when the first journal has been expelled.
+    fn is_last_journal(&self, index: usize) -> bool {
+        let record = newest_record(&self.rig.disks.borrow());
+        let mut journals =
+            record.roster.iter().filter(|it| it.is_journal() && it.standing == Standing::InSync);
+        let is_journal =
+            (0..self.journals).contains(&index.wrapping_sub(self.rig.geometry.members()));
+        is_journal && journals.all(|it| it.path == self.rig.disk(index).info().path)
     }
 
     pub async fn open(&self, this: &Boot) -> Result<Rc<Service>, Error> {
