@@ -77,7 +77,8 @@ fn a_cold_read_takes_one_seek_for_its_checksum_or_none_with_a_journal() {
 
 #[test]
 fn jobs_seldom_leave_their_track() {
-    at_most(raid5(), Load::Scrub(GIB), 16, 9);
-    at_most(raid5(), Load::Rebuild(GIB), 25, 16);
-    at_most(raid5(), Load::Reshape(GIB), 90, 220);
+    at_most(raid5(), Load::Scrub(GIB), 8, 9);
+    at_most(raid5(), Load::Rebuild(GIB), 20, 16);
+    // It records its place at both ends of each member for every 64 GiB of free space.
+    at_most(raid5(), Load::Reshape(GIB), 260, 220);
 }

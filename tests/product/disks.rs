@@ -22,8 +22,11 @@ fn paths(devices: &Value) -> Vec<&str> {
 /// Takes a member away as unplugging does, and keeps its contents in a folder that nobody searches.
 fn unplug(scratch: &Scratch, name: &str) {
     fs::create_dir_all(scratch.path("shelf")).unwrap();
-    fs::copy(scratch.path(name), scratch.path(&format!("shelf/{name}"))).unwrap();
+    let mut contents = fs::File::open(scratch.path(name)).unwrap();
+    // From here on the server counts no write as done, so the copy has all that it does count.
     fs::remove_file(scratch.path(name)).unwrap();
+    let mut shelved = fs::File::create(scratch.path(&format!("shelf/{name}"))).unwrap();
+    std::io::copy(&mut contents, &mut shelved).unwrap();
 }
 
 fn plug_in(scratch: &Scratch, name: &str, as_name: &str) {
@@ -95,9 +98,8 @@ fn what_is_pulled_from_an_idle_array_is_noticed_and_taken_back_under_any_name() 
     scratch.run("add --member-size 64M m-spare").ok();
     unplug(&scratch, "m-spare");
     wait_until("the spare is missed", || scratch.run("health").code == Some(1));
-    wait_until("it is expelled", || {
-        server.log().contains("m-spare\" state=healthy detail=\"a check")
-    });
+    let is_expelled = |line: &str| line.contains("member-failed") && line.contains("m-spare");
+    wait_until("it is expelled", || server.log().lines().any(is_expelled));
     assert_eq!(server.status()["spares"][0]["state"], "failed");
     plug_in(&scratch, "m-spare", "m7");
     wait_until("it is back", || scratch.run("health").code == Some(0));

@@ -49,6 +49,8 @@ pub fn assemble_with_ends(
     };
     let risk = "whatever else has been overwritten there reads as errors, or without checksums as wrong data";
     assembly.warnings.push(format!("only the end of {names} has a superblock: {risk}"));
+    // The lost superblocks may have been further on, and the table's pages carry their generations.
+    assembly.record.generation += 1 << 32;
     if force {
         return Ok(assembly);
     }

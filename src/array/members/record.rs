@@ -74,6 +74,7 @@ impl Members {
     /// Has the superblocks at the members' ends erased from now until the next start.
     pub fn hand_over(&self) {
         self.handing_over.set(true);
+        self.at_ends.set(None);
     }
 
     fn attach(&self, disk: Rc<Disk>) {
@@ -266,6 +267,10 @@ impl Members {
         // A change of roster during the round shows by raising this to two again.
         let owed = self.rounds_owed.get();
         self.rounds_owed.set(owed.min(1));
+        // The end is a long seek away, so a job's progress alone does not go there.
+        let bearings =
+            ([array.stripe_log, array.data_log], array.shape, array.reshape, array.clean);
+        let is_end_due = self.at_ends.replace(Some(bearings)) != Some(bearings) || owed > 0;
         let write = async |disk: Rc<Disk>| {
             // After a kill, the superblock that this one falls back on may not be durable yet.
             if !disk.unflushed.borrow().was_ever_flushed() {
@@ -277,7 +282,11 @@ impl Members {
             };
             disk.next_superblock.set(1 - slot);
             let data = disk.superblock(array.clone());
-            let end = self.write_end_copy(&disk, disk.end_slot(&array), data.clone());
+            let end = self.write_end_copy(
+                &disk,
+                disk.end_slot(&array).filter(|_| is_end_due),
+                data.clone(),
+            );
             let write = (data.clone(), Kept::Data(data));
             join(self.write_disk(disk.clone(), SLOT_OFFSETS[slot], write, false), end).await;
             self.flush_disk(disk.clone()).await;

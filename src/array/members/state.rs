@@ -18,11 +18,15 @@ use crate::array::event::{Event, EventKind, State};
 use crate::base::counter::Counter;
 use crate::base::position::Address;
 use crate::base::task::{Signal, TICK, Ticker};
-use crate::format::{ArrayRecord, Device, MAX_JOURNALS, Role, Standing};
+use crate::format::{ArrayRecord, Device, LogStart, MAX_JOURNALS, Reshape, Role, Shape, Standing};
 use crate::member::{Member, MemberInfo};
 use crate::raid::{Health, MAX_MEMBERS, Slot, SlotSet};
 
 const LEAST_PERSISTENCE: Duration = Duration::from_secs(5);
+
+/// All that a start needs beside the roster: where the logs start, where the data lies, and whether
+/// the array is clean.
+pub(super) type Bearings = ([LogStart; 2], Shape, Option<Reshape>, bool);
 
 /// The devices that serve one slot.
 #[derive(Clone, Default)]
@@ -73,6 +77,8 @@ pub struct Members {
     pub(super) recovering: Cell<bool>,
     /// The members may go to md next, so they keep no superblock where it would survive that.
     pub(super) handing_over: Cell<bool>,
+    /// What the superblocks at the members' ends say, as far as that matters.
+    pub(super) at_ends: Cell<Option<Bearings>>,
     /// A task is deciding about the devices that are down.
     pub(super) deciding: Cell<bool>,
     /// Writes that are waiting for space under a member.
@@ -138,6 +144,7 @@ impl Members {
             suspended: Cell::new(false),
             recovering: Cell::new(false),
             handing_over: Cell::new(false),
+            at_ends: Cell::new(None),
             deciding: Cell::new(false),
             starved_writes: Cell::new(0),
             farewells: RefCell::default(),
