@@ -70,7 +70,9 @@ impl Trial {
             // It reads while the store is full. Nothing is durable yet, so nothing is pinned.
             self.count_by("start with a full store", service.array().status().out_of_space.into());
             // A member that has to get over a failed write needs space for that, and reads wait.
-            if self.rig.disks.borrow().iter().all(|disk| disk.faults().unwritable.is_empty()) {
+            let takes_writes = |disk: &Rc<SimDisk>| disk.faults().unwritable.is_empty();
+            if this.faulted.borrow().is_empty() && self.rig.disks.borrow().iter().all(takes_writes)
+            {
                 self.verify(service, crash, false).await;
             }
             self.rig.power.limit_room(None);
