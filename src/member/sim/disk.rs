@@ -34,6 +34,8 @@ struct Contents {
     current: FxHashMap<u64, Block>,
     /// For each block with unflushed writes: what is durable, then each write with its number.
     versions: BTreeMap<u64, Vec<(u64, Block)>>,
+    /// What is durable of the blocks that no flush will write out, until they are written again.
+    dropped: BTreeMap<u64, Block>,
     writes: u64,
     /// What blocks that were never written hold.
     blank: Block,
@@ -86,8 +88,8 @@ impl SimDisk {
     /// A copy of it, as `dd` would make.
     pub fn duplicate(&self, name: &str) -> Rc<Self> {
         let copy = Self::new(name, self.info.size, &self.power);
-        copy.contents
-            .replace(Contents { versions: BTreeMap::new(), ..self.contents.borrow().clone() });
+        let Contents { current, blank, .. } = self.contents.borrow().clone();
+        copy.contents.replace(Contents { current, blank, ..Contents::default() });
         copy
     }
 
@@ -124,7 +126,7 @@ impl SimDisk {
         self.contents.borrow().writes
     }
 
-    pub(super) fn is_flushed(&self) -> bool {
+    pub fn is_flushed(&self) -> bool {
         self.contents.borrow().versions.is_empty()
     }
 
@@ -147,6 +149,7 @@ impl SimDisk {
             let versions =
                 contents.versions.get_mut(&block).into_iter().flatten().map(|(_, version)| version);
             versions
+                .chain(contents.dropped.get_mut(&block))
                 .chain([current])
                 .for_each(|held| *held = patched(held, within.clone(), &data[part.clone()]));
         }
@@ -161,7 +164,7 @@ impl SimDisk {
             contents
                 .versions
                 .entry(block)
-                .or_insert_with(|| vec![(0, old)])
+                .or_insert_with(|| vec![(0, contents.dropped.remove(&block).unwrap_or(old))])
                 .push((contents.writes, new.clone()));
             contents.current.insert(block, new);
         }
@@ -170,6 +173,7 @@ impl SimDisk {
     /// Keeps, loses or tears each write and discard that was not flushed.
     pub fn lose_cache(&self) {
         let (contents, mut rng) = (&mut *self.contents.borrow_mut(), self.power.rng.borrow_mut());
+        contents.current.extend(std::mem::take(&mut contents.dropped));
         let mut fates = FxHashMap::default();
         for (block, versions) in std::mem::take(&mut contents.versions) {
             let mut held = versions[0].1.clone();
@@ -265,7 +269,10 @@ impl SimDisk {
             let durable = std::mem::take(&mut contents.versions)
                 .into_iter()
                 .map(|(block, mut all)| (block, all.swap_remove(0).1));
-            contents.current.extend(durable);
+            match self.faults().shows_dropped {
+                true => contents.dropped.extend(durable),
+                false => contents.current.extend(durable),
+            }
             return Err(io::Error::other("flush error"));
         }
         contents.versions.retain(|_, versions| {
@@ -293,9 +300,11 @@ impl SimDisk {
         if self.faults().ignores_discards {
             return;
         }
-        let Contents { current, versions, writes, blank } = &mut *self.contents.borrow_mut();
+        let Contents { current, versions, dropped, writes, blank } =
+            &mut *self.contents.borrow_mut();
         *writes += 1;
         for (block, old) in current.extract_if(|block, _| range.contains(block)) {
+            let old = dropped.remove(&block).unwrap_or(old);
             versions.entry(block).or_insert_with(|| vec![(0, old)]).push((*writes, blank.clone()));
             self.power.room.set(self.power.room.get().map(|room| room + 1));
         }

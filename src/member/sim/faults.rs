@@ -31,6 +31,8 @@ pub struct Faults {
     pub failing_writes: bool,
     /// The next flush fails, and drops the writes that it should have covered.
     pub failing_flush: bool,
+    /// They can still be read until the power goes, as from Linux's page cache.
+    pub shows_dropped: bool,
     /// The next durable write finds no space as it syncs, which drops all unflushed writes.
     pub full_at_sync: bool,
     /// Every operation fails, and changes nothing.

@@ -114,7 +114,10 @@ impl Member for Handle {
 
     fn write(&self, offset: u64, parts: Vec<Bytes>) -> Op<()> {
         let delay = self.disk.faults().write_delay;
-        self.start(delay, true, move |disk| disk.write(offset, &parts.concat()))
+        self.start(delay, true, move |disk| match &parts[..] {
+            [only] => disk.write(offset, only),
+            _ => disk.write(offset, &parts.concat()),
+        })
     }
 
     fn write_durably(&self, offset: u64, parts: &[Bytes]) -> Option<Op<()>> {

@@ -78,7 +78,9 @@ impl Trial {
             self.rig.power.limit_room(None);
             self.until("the lack of space", || !service.array().status().out_of_space).await;
         }
+        let before = self.excepted.get();
         let whole = self.verify(service, crash, true).await;
+        self.just_excepted.set(self.excepted.get() - before);
         if let Some(whole) = whole.filter(|_| !self.ruinous) {
             self.check_redundancy(service, &whole).await;
         }
@@ -266,8 +268,8 @@ impl Trial {
         }
     }
 
-    /// Tallies the blocks that the array has given up on. Without damage beyond redundancy, only
-    /// recovery may, under the exception.
+    /// Tallies the blocks that the array has given up on. Without damage beyond redundancy, those
+    /// can only be blocks that the exception had made unreadable when it started.
     pub fn count_losses(&self, service: &Service) {
         let lost = service.array().status().given_up;
         let ways = [
@@ -276,10 +278,10 @@ impl Trial {
             ("given up: by a reshape", lost.by_reshape),
             ("given up: page of checksums", lost.table_pages),
         ];
-        for (way, blocks) in ways {
-            assert!(blocks == 0 || self.ruinous, "{way}");
-            self.count_by(way, blocks);
-        }
+        let blocks = lost.by_write + lost.by_rebuild + lost.by_reshape;
+        let is_excepted = blocks <= self.just_excepted.get() && lost.table_pages == 0;
+        assert!(is_excepted || self.ruinous, "{ways:?}");
+        ways.into_iter().for_each(|(way, blocks)| self.count_by(way, blocks));
         self.count_by("given up: by recovery", lost.by_recovery);
     }
 

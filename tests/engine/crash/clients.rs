@@ -83,6 +83,11 @@ impl Trial {
         self.request(service, this, Request::DurableWrite, Some(first), count).await
     }
 
+    /// The same, in whichever way the array chooses.
+    pub async fn write(&self, service: &Rc<Service>, this: &Boot, first: usize, count: usize) {
+        self.request(service, this, Request::Write, Some(first), count).await
+    }
+
     /// Sectors for a request. Writes may overlap each other, unless they may be sent again after
     /// an outage, which changes their order.
     fn claim(

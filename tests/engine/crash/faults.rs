@@ -279,6 +279,35 @@ impl Trial {
         self.rig.power.cut_after(self.below(400) as u64);
     }
 
+    /// Has a member drop out just after a large write, and miss the batch that a crash cuts short.
+    /// It is back for the start, where another may be gone.
+    pub async fn missed_batch(&self, service: &Rc<Service>, index: usize, this: &Boot) {
+        self.count("disk that misses the last batch");
+        this.lull.set(true);
+        self.rig.power.cut_after(u64::MAX);
+        sleep_ms(1000).await;
+        self.write(service, this, 0, 1536).await;
+        service.volume().drain().await.unwrap();
+        self.write(service, this, 0, 768).await;
+        this.faulted.borrow_mut().insert(index);
+        this.dropout.set(true);
+        self.spare_losses.set(self.spare_losses.get() - 1);
+        self.rig.disk(index).faults().vanished = true;
+        service.volume().flush().await.unwrap();
+        for _ in 0..8 {
+            self.write(service, this, 768 + 8 * self.below(96), 8).await;
+        }
+        let other = self.below(self.rig.geometry.members());
+        if self.losses_allowed() > 0 && !self.lost.borrow().contains(&other) {
+            self.spare_losses.set(self.spare_losses.get() - 1);
+            self.lost.borrow_mut().push(other);
+        }
+        self.rig.power.cut_after(self.below(40) as u64);
+        service.volume().drain().await.unwrap();
+        self.rig.power.cut();
+        std::future::pending().await
+    }
+
     /// Fills the store under the members. It may stay full until after the next start.
     pub async fn fill_store(&self, service: &Rc<Service>, this: &Boot) {
         self.count("full store");

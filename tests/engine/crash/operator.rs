@@ -49,7 +49,7 @@ impl Trial {
         let calm = self.is_calm(&status) && !this.journal_has_rot.get();
         let first_journal_serves = self.journals > 0 && serves(&array, &format!("disk{members}"));
         let reshaping = || self.roster(service).0.reshape.is_some();
-        match self.below(28) {
+        match self.below(29) {
             0 | 1 if self.losses_allowed() > 0 => {
                 self.spare_losses.set(self.spare_losses.get() - 1);
                 self.break_disk(index, this);
@@ -99,6 +99,9 @@ impl Trial {
                 self.serve_elsewhere(service, this).await
             }
             26 if calm && self.losses_allowed() > 0 => self.wavering(service, index, this).await,
+            27 if calm && self.losses_allowed() > 0 => {
+                self.missed_batch(service, index, this).await
+            }
             _ => eventually("a drain", service.volume().drain()).await.unwrap(),
         }
     }

@@ -28,7 +28,7 @@ impl Trial {
         if alone {
             disks = vec![self.pick(&disks)];
         }
-        // One that fails the start's first flush may have dropped its cache, and is lost for that.
+        // One that fails before that is not found, and so is lost in the crash.
         let flushes = || disks.iter().map(|disk| disk.traffic().flushes).sum::<u64>();
         let before = flushes();
         for _ in (0..5000).take_while(|_| flushes() == before) {
@@ -52,6 +52,40 @@ impl Trial {
         sleep_ms(self.pick(if alone { &[300, 1500, 4000] } else { &[3, 30, 300] })).await;
         set(false);
         true
+    }
+
+    /// Sometimes has devices fail the start's first flush, which drops what a killed server left in
+    /// their caches. If they go on showing it, nothing is lost as yet, and any of them may be struck.
+    pub fn fail_first_flushes(&self, this: &Boot, crash: Crash) {
+        let (disks, lost) = (self.rig.disks.borrow(), self.lost.borrow());
+        let caches_empty = disks.iter().all(|disk| disk.is_flushed());
+        if !self.strikes(crash) && (caches_empty || self.below(2) == 0) {
+            return;
+        }
+        // A dropped repair would bring rot back after the scrub that looked for it.
+        let shows = self.below(3) > 0 && self.rotten.borrow().is_none();
+        let (record, share) = (newest_record(&disks), self.pick(&[1, 2]));
+        let present = record.roster.iter().filter(|it| (it.is_member() || shows) && !it.is_away());
+        let mut hit: Vec<usize> = present.map(|it| self.index_of(&it.path)).collect();
+        hit.retain(|index| !lost.contains(index) && self.below(share) == 0);
+        if !shows && !caches_empty {
+            hit.truncate(self.losses_allowed());
+            self.spare_losses.set(self.spare_losses.get() - hit.len());
+        }
+        self.count_by("first flush of a start that fails", (!hit.is_empty()).into());
+        for &index in &hit {
+            let mut faults = disks[index].faults();
+            (faults.failing_flush, faults.shows_dropped) = (true, shows);
+            if self.journals == 1 && self.is_first_journal(index) && self.below(2) == 0 {
+                self.count("last journal that takes no writes after a crash");
+                faults.failing_writes = true;
+                this.cache_lost.set(true);
+            }
+        }
+        this.faulted.borrow_mut().extend(hit);
+        if self.below(2) == 0 {
+            self.rig.power.cut_after(self.below(self.pick(&[20, 80, 200])) as u64);
+        }
     }
 
     /// Sometimes has members give wrong bytes once for each block of data.

@@ -48,6 +48,8 @@ pub struct Trial {
     pub checksums_destroyed: Cell<bool>,
     /// Blocks that the exception has cost, and that were then rewritten.
     pub excepted: Cell<u64>,
+    /// The same, at the latest start.
+    pub just_excepted: Cell<u64>,
 }
 
 /// What lasts for one boot.
@@ -120,6 +122,7 @@ impl Trial {
             doomed: RefCell::default(),
             checksums_destroyed: Cell::new(false),
             excepted: Cell::new(0),
+            just_excepted: Cell::new(0),
         };
         trial.count_by("array of two map pages", large.into());
         let copied = journals > 0 && (roomy || large);
@@ -261,6 +264,7 @@ impl Trial {
             power.cut_after(self.below(250) as u64);
         }
         self.garble_reads(crash);
+        self.fail_first_flushes(this, crash);
         let start = async {
             let (opened, glitch) =
                 join(self.open(this), self.glitch_during_start(this, crash)).await;
