@@ -70,7 +70,7 @@ impl Halted {
             false,
         );
         let record = async {
-            let unflushed = members.flush_inherited().await;
+            let unflushed = members.flush_inherited().await?;
             members.change(change);
             members.expel_unflushed(unflushed)?;
             members.recorded().await?;

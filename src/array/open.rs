@@ -11,16 +11,16 @@ use super::event::State;
 use super::handle::Array;
 use super::jobs::Jobs;
 use super::logs::Logs;
-use super::members::probe::{Found, LONG_PATIENCE, PATIENCE, probe, probe_all, probe_ends};
+use super::members::probe::{LONG_PATIENCE, PATIENCE, probe, probe_all, probe_ends};
 use super::members::{Assembly, Change, Members, assemble, assemble_with_ends};
 use super::operator::Operator;
 use super::parts::{Mode, Parts};
 use super::recovery::{Recovery, Remains, recover};
 use super::settings::Settings;
 use super::stripes::Stripes;
-use crate::base::task::{TICK, Uncancelled, uncancelled, within};
+use crate::base::task::{TICK, Uncancelled, uncancelled};
+use crate::format::MAX_DAMAGED;
 use crate::format::superblock::DecodeError;
-use crate::format::{Device, MAX_DAMAGED};
 use crate::member::{Member, Opener, Overlay};
 
 /// Finds out who is who. It waits longer for devices that do not answer if it has to.
@@ -108,7 +108,7 @@ impl Array {
         mode: Mode,
     ) -> Result<Rc<Self>, Error> {
         let (force, floor_at_start) = (settings.force, assembly.record.floor);
-        let unflushed = members.flush_inherited().await;
+        let unflushed = members.flush_inherited().await?;
         let checksums = Checksums::new(&members, settings.table_cache);
         if !checksums.load_map().await? && !force {
             return refuse(
@@ -124,25 +124,7 @@ impl Array {
             // Nothing would catch them up, but recovery may need what they hold.
             assembly.returning.retain(|it| assembly.record.device(it.superblock.device).is_some());
         }
-        let suspects: Vec<_> = unflushed.iter().map(|(id, _)| *id).collect();
         members.expel_unflushed(unflushed)?;
-        if !assembly.record.clean {
-            // Recovery may need what they hold, and has them given anew all that they may have dropped.
-            let is_suspect = |it: &&Found| {
-                suspects.contains(&it.superblock.device)
-                    && members.record().device(it.superblock.device).is_some_and(Device::is_member)
-            };
-            let retry = async |found: &Found| {
-                let flush = async {
-                    while found.member.flush().await.is_err() {
-                        tokio::time::sleep(TICK).await;
-                    }
-                };
-                within(members.persistence(), flush).await.map(|()| found.clone())
-            };
-            let back = join_all(assembly.serving.iter().filter(is_suspect).map(retry)).await;
-            assembly.returning.extend(back.into_iter().flatten());
-        }
         let logs = Logs::new(&members, &checksums, remains.held());
         let stripes = Stripes::new(&members, &checksums, &logs, mode != Mode::Writable);
         let parts = Parts { mode, members, checksums, logs, stripes };

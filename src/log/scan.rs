@@ -30,6 +30,8 @@ pub struct Scan {
     pub garbled: bool,
     /// Blocks of the run whose copies differ.
     uneven: Vec<Logged>,
+    /// Its other blocks, as far as no frame calls them flushed.
+    unflushed: VecDeque<Logged>,
 }
 
 pub struct Reader {
@@ -96,20 +98,24 @@ impl Reader {
         let limit = state.tail + self.medium.blocks();
         let mut scan = Scan { end: state.tail, ..Scan::default() };
         'frames: while let Some(frame) = self.frame(scan.end, limit).await {
-            let mut uneven = Vec::new();
+            let (mut uneven, mut even) = (Vec::new(), Vec::new());
             for &block in &frame.blocks {
                 let (copies, own) = self.counted_copies(block.position).await;
                 let good = |copy: &Option<Bytes>| {
                     copy.as_ref().is_some_and(|copy| crc32fast::hash(copy) == block.crc)
                 };
                 if own > 0 && copies[..own].iter().all(good) {
-                    continue;
-                } else if !copies.iter().any(good) {
+                    even.push(block);
+                } else if copies.iter().any(good) {
+                    uneven.push(block);
+                } else {
                     break 'frames;
                 }
-                uneven.push(block);
             }
             scan.uneven.append(&mut uneven);
+            scan.unflushed.extend(even);
+            let flushed = scan.unflushed.partition_point(|it| it.position < frame.header.flushed);
+            scan.unflushed.drain(..flushed);
             scan.landed = scan.landed.max(frame.header.landed);
             let mut payload = frame.blocks[frame.blocks.len() - frame.header.crcs.len()..].iter();
             for record in frame.header.records {
@@ -180,7 +186,16 @@ impl Reader {
     /// Brings every copy of the scanned run up to date, and says how many blocks needed it.
     /// Otherwise a record that recovery acts on now could vanish with one member later.
     pub async fn even_out(&mut self, scan: &Scan) -> Result<usize, Gone> {
-        for group in scan.uneven.chunks(256) {
+        self.rewrite(&scan.uneven).await.map(|()| scan.uneven.len())
+    }
+
+    /// Writes again what was never flushed, and so may lie in a cache that will not write it out.
+    pub async fn rewrite_unflushed(&mut self, scan: &Scan) -> Result<(), Gone> {
+        self.rewrite(&Vec::from(scan.unflushed.clone())).await
+    }
+
+    async fn rewrite(&mut self, blocks: &[Logged]) -> Result<(), Gone> {
+        for group in blocks.chunks(256) {
             let mut blocks = Vec::new();
             for &logged in group {
                 blocks.push((
@@ -190,6 +205,6 @@ impl Reader {
             }
             self.medium.write(blocks, false).await?;
         }
-        Ok(scan.uneven.len())
+        Ok(())
     }
 }

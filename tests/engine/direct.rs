@@ -115,21 +115,22 @@ fn a_member_that_fails_for_seconds_during_recovery_costs_no_block() {
 }
 
 #[test]
-fn a_member_that_fails_the_first_flush_of_a_start_costs_no_block() {
-    for seed in 0..20 {
-        let rig = Rig::seeded(seed, raid5());
-        rig.fill(MIB);
-        boot(async { rig.open().await.write(0, noise(1, 960 * KIB), false).await.unwrap() });
-        if seed % 2 == 0 {
-            rig.power.lose_caches();
-        }
-        rig.disk(0).faults().failing_flush = true;
-        let data = rig.serve(&[], async |volume| {
-            finish_jobs(volume).await;
-            assert_eq!(scrub(volume).await, (0, 0, 0), "seed {seed}");
-            read(volume, 0, MIB).await.unwrap()
+fn a_member_that_missed_the_last_batch_lends_recovery_no_stale_parity() {
+    for (back, lost) in (0..4).flat_map(|back| (1..4).map(move |on| (back, (back + on) % 4))) {
+        let rig = Rig::without_checksums(geometry(Level::Raid6, 4, 16));
+        let mut data = rig.fill(MIB).to_vec();
+        boot(async {
+            let volume = rig.open().await;
+            volume.write(0, data[..128 << 10].to_vec().into(), false).await.unwrap();
+            rig.disk(back).faults().vanished = true;
+            volume.flush().await.unwrap();
+            volume.write(512 * KIB, noise(1, BLOCK64), true).await.unwrap();
+            volume.array().logs().drain().await.unwrap();
         });
-        assert!(rig.contents(&[1], MIB) == data);
+        data[512 << 10..][..BLOCK].copy_from_slice(&noise(1, BLOCK64));
+        rig.disk(back).faults().vanished = false;
+        let found = rig.serve(&[lost], async |volume| read(volume, 0, MIB).await.unwrap());
+        assert!(found == data, "{back} is back, and {lost} is lost");
     }
 }
 

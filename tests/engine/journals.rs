@@ -305,12 +305,13 @@ fn recovery_acts_on_nothing_that_the_journal_then_fails_to_flush() {
                 volume.drain().await.unwrap();
             }));
             rig.disk(4).faults().failing_flush = true;
+            rig.disk(4).faults().failing_writes = true;
             rig.power.cut_after(operations);
             let cut = rig.until_cut(async {
                 let volume = rig.open().await;
                 assert_eq!(volume.status().array.journals[0].state, MemberState::Failed);
             });
-            rig.disk(4).faults().failing_flush = false;
+            *rig.disk(4).faults() = Default::default();
             let found = rig.contents(&[], 48 << 10);
             assert!(found == old || found == [&new[..], &old[new.len()..]].concat());
             cut
@@ -346,4 +347,19 @@ fn writers_that_waited_for_a_lost_journal_fit_their_records_to_the_smaller_log()
         futures_util::future::try_join_all(writes).await.unwrap();
         assert!(started.elapsed() < Duration::from_secs(5), "{:?}", started.elapsed());
     });
+}
+
+#[test]
+fn forcing_a_start_without_the_journal_takes_in_no_member_that_was_wiped() {
+    let rig = journaled();
+    let data = rig.fill(MIB);
+    boot(async { drop(rig.open().await) });
+    rig.disk(0).poke(0, &vec![0; HEAD as usize]);
+    let before = rig.disk(0).traffic().writes;
+    boot(async {
+        let forced = Settings { force: true, ..Settings::default() };
+        let volume = rig.try_open(&[4], forced, small_cache()).await.unwrap();
+        assert!(read(&volume, 0, MIB).await.unwrap() == data);
+    });
+    assert_eq!(rig.disk(0).traffic().writes, before);
 }

@@ -12,6 +12,7 @@ mod fixtures;
 mod full_store;
 mod glimpses;
 mod healing;
+mod inherited;
 mod journals;
 mod layers;
 mod members;

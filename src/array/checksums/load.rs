@@ -221,6 +221,10 @@ impl Checksums {
                 self.map.load_page(page, &merged);
             }
         }
+        if !self.members.record().clean {
+            // What was read may lie in a cache alone.
+            self.map.touch_all();
+        }
         // The first release listed damage, and did not mark it.
         self.mark_listed_damage();
         Ok(whole)

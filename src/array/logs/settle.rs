@@ -55,6 +55,11 @@ impl Logs {
         self.settle().await
     }
 
+    /// Settles, unless that would change nothing.
+    pub async fn settle_if_needed(self: &Rc<Self>) -> Result<(), IoError> {
+        if self.has_unsettled_work() { self.settle().await } else { Ok(()) }
+    }
+
     /// Settles fully in a moment, unless a direct write comes first. A client that has flushed and
     /// stopped should leave no marks behind.
     pub(super) fn settle_if_direct_writes_end(self: &Rc<Self>) {
@@ -119,6 +124,10 @@ impl Logs {
         let marks = redundant && !direct.is_empty() && self.is_lost();
         if marks {
             direct.iter().for_each(|range| _ = self.checksums.map().intend_exactly(range));
+            if self.review_away_marks() {
+                // Recovery would otherwise count on a member that missed a write into holes.
+                self.checksums.map().mark_away(direct.iter().flat_map(regions_of));
+            }
             self.checksums.store_map().await?;
         }
         Ok(marks)
@@ -185,9 +194,7 @@ impl Logs {
             self.when(|| self.has_unsettled_work()).await?;
             let _ =
                 tokio::time::timeout(SETTLE_INTERVAL, self.when(|| self.settle_is_urgent())).await;
-            if self.has_unsettled_work() {
-                self.settle().await?;
-            }
+            self.settle_if_needed().await?;
         }
     }
 }

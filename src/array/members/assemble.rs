@@ -40,8 +40,9 @@ pub fn assemble_with_ends(
     strangers.retain(|(path, _)| ends.iter().all(|it| it.path() != path));
     let has_ends = !ends.is_empty();
     devices.extend(ends);
-    let (Err(Error::Incomplete { why, .. }), true) = (assemble(probed.clone(), false), has_ends)
-    else {
+    // A journal is no member, and its loss no reason to write to a device that was wiped.
+    let by_members = assemble_forcing(probed.clone(), false, true);
+    let (Err(Error::Incomplete { why, .. }), true) = (by_members, has_ends) else {
         return assemble(probed, force);
     };
     let Ok(mut assembly) = assemble((devices, strangers), true) else {
@@ -59,7 +60,15 @@ pub fn assemble_with_ends(
     Err(Error::Incomplete { why, help })
 }
 
-pub fn assemble((mut devices, strangers): Probed, force: bool) -> Result<Assembly, Error> {
+pub fn assemble(probed: Probed, force: bool) -> Result<Assembly, Error> {
+    assemble_forcing(probed, force, force)
+}
+
+fn assemble_forcing(
+    (mut devices, strangers): Probed,
+    with_stale: bool,
+    without_journal: bool,
+) -> Result<Assembly, Error> {
     let mut warnings = Vec::new();
     for (path, error) in &strangers {
         if let DecodeError::Newer { .. } = error {
@@ -106,12 +115,12 @@ pub fn assemble((mut devices, strangers): Probed, force: bool) -> Result<Assembl
     record.generation =
         devices.iter().map(|it| it.superblock.array.generation).fold(record.generation, u64::max);
     if !record.survives(record.missing()) {
-        trust_stale(&mut record, &devices, force, &mut warnings)?;
+        trust_stale(&mut record, &devices, with_stale, &mut warnings)?;
     }
     let needs_journal = !record.clean && record.journal_is_lost();
     let recalled = if needs_journal { recall_journal(&record, &mut devices) } else { Vec::new() };
     if needs_journal && recalled.is_empty() {
-        if !force {
+        if !without_journal {
             return Err(lost_journal(&record));
         }
         warnings.push(format!(

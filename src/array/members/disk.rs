@@ -30,6 +30,8 @@ pub struct Disk {
     pub relocations: Relocations,
     /// The superblock slot to write next: the one that does not hold its newest.
     pub next_superblock: Cell<usize>,
+    /// The bytes in the other slot when it was found, until they have been written again.
+    pub inherited: RefCell<Option<Bytes>>,
     /// The latest generation that it is known to hold. A device with less is an old copy of it.
     pub known_generation: Cell<u64>,
     /// Another server has had it since it was disconnected, so all that this one knows of it is void.
@@ -103,6 +105,7 @@ impl Disk {
         let (id, relocated) = (device.superblock.device, device.superblock.relocated.clone());
         let disk = Self::new(id, device.member.clone(), device.next_slot, relocated);
         disk.known_generation.set(device.superblock.array.floor);
+        disk.inherited.replace(device.bytes.clone());
         disk
     }
 
@@ -113,6 +116,7 @@ impl Disk {
             handle: RefCell::new(Some(member)),
             relocations: Relocations::new(relocated),
             next_superblock: Cell::new(next_slot),
+            inherited: RefCell::default(),
             known_generation: Cell::default(),
             used_elsewhere: Cell::default(),
             bad_superblock: Cell::default(),

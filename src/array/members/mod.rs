@@ -15,6 +15,7 @@ mod dropouts;
 mod effort;
 mod farewell;
 mod flights;
+mod inherit;
 mod io;
 pub mod note;
 mod outage;

@@ -29,6 +29,8 @@ const ATTEMPTS: (usize, Duration) = (4, Duration::from_millis(100));
 pub struct Found {
     pub member: Rc<dyn Member>,
     pub superblock: Superblock,
+    /// That superblock as it was read, if it is from one of the two slots.
+    pub bytes: Option<Bytes>,
     /// The slot that does not hold its newest superblock.
     pub next_slot: usize,
     /// Its first sector holds something else. A partition table leaves the second slot standing.
@@ -72,8 +74,14 @@ pub async fn probe_ends(members: &[Rc<dyn Member>], (_, strangers): &Probed) -> 
     };
     let probe = async |member: &Rc<dyn Member>| {
         let at = end_slot(member.info().size)?;
-        let superblock = read_slot(&**member, at, PATIENCE).await.ok()?;
-        let found = Found { member: member.clone(), superblock, next_slot: 0, is_reused: true };
+        let (superblock, _) = read_slot(&**member, at, PATIENCE).await.ok()?;
+        let found = Found {
+            member: member.clone(),
+            superblock,
+            bytes: None,
+            next_slot: 0,
+            is_reused: true,
+        };
         (found.superblock.end_copy == Some(at)).then_some(found)
     };
     join_all(members.iter().filter(is_headless).map(probe)).await.into_iter().flatten().collect()
@@ -83,7 +91,7 @@ async fn read_slot(
     member: &dyn Member,
     offset: u64,
     patience: Duration,
-) -> Result<Superblock, DecodeError> {
+) -> Result<(Superblock, Bytes), DecodeError> {
     let room =
         member.info().size.saturating_sub(offset).min(SLOT_ROOM as u64) as usize / BLOCK * BLOCK;
     let read = async |start: usize, end: usize| {
@@ -115,10 +123,10 @@ async fn read_slot(
         let second = within(patience, member.read(BLOCK as u64, BLOCK)).await;
         slot.extend(second.and_then(Result::ok).unwrap_or_default());
     }
-    match offset == 0 && signature::starts_as_md(&slot) {
-        true => Err(DecodeError::TakenByMd),
-        false => Superblock::decode(&slot),
+    if offset == 0 && signature::starts_as_md(&slot) {
+        return Err(DecodeError::TakenByMd);
     }
+    Ok((Superblock::decode(&slot)?, Buffer::copy_of(&slot[..length.max(BLOCK)]).freeze()))
 }
 
 pub async fn probe(member: &Rc<dyn Member>) -> Result<Found, DecodeError> {
@@ -136,12 +144,13 @@ async fn probe_within(member: &Rc<dyn Member>, patience: Duration) -> Result<Fou
     }
     let valid =
         slots.iter().enumerate().filter_map(|(index, slot)| Some((index, slot.as_ref().ok()?)));
-    match valid.max_by_key(|(_, superblock)| superblock.array.generation) {
-        Some((index, newest)) => {
+    match valid.max_by_key(|(_, (superblock, _))| superblock.array.generation) {
+        Some((index, (newest, bytes))) => {
             let is_reused = slots[0] == Err(DecodeError::Absent);
             Ok(Found {
                 member: member.clone(),
                 superblock: newest.clone(),
+                bytes: Some(bytes.clone()),
                 next_slot: 1 - index,
                 is_reused,
             })

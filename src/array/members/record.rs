@@ -1,6 +1,5 @@
 //! Changing the record, and writing it to the devices.
 
-use std::io;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -15,14 +14,13 @@ use super::dropouts::Departure;
 use super::farewell::Farewell;
 use super::flights::Effect;
 use super::probe::Found;
-use super::revival::is_full;
 use super::state::Members;
 use super::unflushed::Kept;
-use crate::array::error::{Error, IoError};
+use crate::array::error::IoError;
 use crate::array::event::EventKind;
 use crate::base::BLOCK;
 use crate::base::buffer::zeros;
-use crate::base::task::{detach, within};
+use crate::base::task::detach;
 use crate::format::superblock::SLOT_OFFSETS;
 use crate::format::{Device, Role, Standing, now};
 use crate::member::Member;
@@ -211,40 +209,6 @@ impl Members {
         })
     }
 
-    /// Flushes every device, and writes to none. A killed server may have left writes in their
-    /// caches, which a start must not act on until they are durable. Returns the devices that
-    /// failed, and may have dropped them, for [`Self::expel_unflushed`].
-    pub async fn flush_inherited(&self) -> Vec<(Uuid, io::Error)> {
-        let flush = async |disk: Rc<Disk>| {
-            let flushed = within(self.timeout() * 2, async { disk.member()?.flush().await }).await;
-            let flushed = flushed.unwrap_or_else(|| Err(io::ErrorKind::TimedOut.into()));
-            flushed
-                .map(|()| disk.unflushed.borrow_mut().note_flushed(0))
-                .err()
-                .map(|it| (disk.id, it))
-        };
-        join_all(self.disks().into_iter().map(flush)).await.into_iter().flatten().collect()
-    }
-
-    /// Expels those, if all of them can be spared.
-    pub fn expel_unflushed(
-        self: &Rc<Self>,
-        unflushed: Vec<(Uuid, io::Error)>,
-    ) -> Result<(), Error> {
-        let mut without = self.record().clone();
-        unflushed.iter().for_each(|(id, _)| without.send_away(*id));
-        let disks = unflushed.iter().filter_map(|(id, error)| Some((self.disk(*id)?, error)));
-        if unflushed.iter().any(|(_, error)| is_full(error)) {
-            return Err(IoError::NoSpace.into());
-        } else if !without.survives(without.missing().union(self.unavailable())) {
-            return Err(Error::failed_at_start(disks.map(|(disk, _)| disk.path()).collect()));
-        }
-        for (disk, error) in disks {
-            self.expel(&disk, &format!("a flush failed: {error}"), Departure::Fault);
-        }
-        Ok(())
-    }
-
     /// Nothing waits for space or a good sector for this one: the array does not depend on it.
     async fn write_end_copy(self: &Rc<Self>, disk: &Rc<Disk>, at: Option<u64>, data: Vec<Bytes>) {
         let data = if self.handing_over.get() { vec![zeros(BLOCK)] } else { data };
@@ -272,10 +236,7 @@ impl Members {
             ([array.stripe_log, array.data_log], array.shape, array.reshape, array.clean);
         let is_end_due = self.at_ends.replace(Some(bearings)) != Some(bearings) || owed > 0;
         let write = async |disk: Rc<Disk>| {
-            // After a kill, the superblock that this one falls back on may not be durable yet.
-            if !disk.unflushed.borrow().was_ever_flushed() {
-                self.flush_disk(disk.clone()).await;
-            }
+            self.secure_superblock(&disk).await;
             let slot = match disk.bad_superblock.get() {
                 Some((bad, found)) if found.elapsed() < BAD_SLOT_REST => 1 - bad,
                 _ => disk.bad_superblock.take().map_or(disk.next_superblock.get(), |(bad, _)| bad),

@@ -57,7 +57,7 @@ impl Target {
     }
 }
 
-/// Its fields are shared among the four files that hold its methods.
+/// Its fields are shared among the files that hold its methods.
 pub struct Members {
     pub(super) record: RefCell<ArrayRecord>,
     pub(super) unsaved: Cell<bool>,

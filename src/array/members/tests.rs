@@ -38,7 +38,7 @@ fn found(array: &ArrayRecord, index: usize, size: u64) -> Found {
         relocated: Vec::new(),
         end_copy: None,
     };
-    Found { member, superblock, next_slot: 0, is_reused: false }
+    Found { member, superblock, bytes: None, next_slot: 0, is_reused: false }
 }
 
 fn whole(array: &ArrayRecord, index: usize) -> Found {

@@ -2,7 +2,8 @@
 //!
 //! - What to do is decided by [`plan`](plan::plan) and [`reconcile`](reconcile::reconcile), which do
 //!   no I/O.
-//! - Nothing is acted on before it is durable on every copy.
+//! - Nothing is acted on before it is durable on every copy. What reads back right need not be,
+//!   so whatever may never have been flushed is written again.
 //! - Each step can be cut short and done again.
 
 mod device_copies;
@@ -20,12 +21,13 @@ pub use self::report::Recovery;
 use self::resync::Resync;
 use super::error::IoError;
 use super::members::{Change, Writes};
-use super::parts::Parts;
+use super::parts::{Mode, Parts};
 use super::stripes::NewBlock;
 use crate::base::BLOCK64;
 use crate::base::position::Run;
 use crate::base::task::Uncancelled;
 use crate::format::frame::Batch;
+use crate::raid::Spans;
 
 /// Blocks that are read from the data log, in its order, before they are sorted by address.
 const REPLAY_BLOCKS: usize = 8192;
@@ -45,10 +47,16 @@ pub async fn recover(
         repaired_log_blocks: remains.even_out().await?,
         ..Recovery::default()
     };
+    if parts.mode == Mode::Writable {
+        remains.rewrite_unflushed().await?;
+    }
     logs.flush_devices().await?;
-    let Plan { batches, freed, landed, claims, replay } =
+    let Plan { batches, unrepeatable, freed, landed, claims, replay } =
         plan(&members.record(), remains.take_scans());
 
+    let changed = batches.iter().flat_map(|(batch, _)| &batch.entries);
+    let batched: Spans<_> = changed.map(|(address, _)| address.block()).collect();
+    let batched = members.record().bands(batched.union(&unrepeatable).runs());
     let mut all_claims = Claims::new();
     for (batch, payload) in batches {
         match remains.writes_of(&batch, &payload).await {
@@ -66,7 +74,8 @@ pub async fn recover(
     all_claims.retain(|address, _| !freed.runs().iter().any(|run| run.contains(address)));
     all_claims.extend(claims);
     let sound = landed.keys().map(|address| address.block()).collect();
-    Resync { parts, lock: &lock, claims: &all_claims }.run(&sound, &mut report).await?;
+    let resync = Resync { parts, lock: &lock, claims: &all_claims, batched: &batched };
+    resync.run(&sound, &unrepeatable, &mut report).await?;
     logs.settle_fully().await?;
     logs.new_epochs(false, || Change::None).await?;
 

@@ -18,6 +18,9 @@ pub type Claims = BTreeMap<Address, Entry>;
 pub struct Plan {
     /// To be repeated in order, each with the blocks that it carries.
     pub batches: Vec<(Batch, Vec<Logged>)>,
+    /// The blocks of batches whose data went with a journal. An earlier recovery may have had that
+    /// data, and been cut short while it repeated them.
+    pub unrepeatable: Spans<Address>,
     /// Bands that were trimmed while the logs had no space.
     pub freed: Spans<Address>,
     /// The direct writes that a flush made durable.
@@ -31,14 +34,16 @@ pub struct Plan {
 pub fn plan(array: &ArrayRecord, [stripe, data]: [Scan; 2]) -> Plan {
     let unlogged = |(_, source): &(_, Source)| matches!(source, Source::DataLog(it) if it.position >= data.end);
     let batches = stripe.records.into_iter().filter_map(|(_, record, payload)| match record {
-        // A batch whose flush never ended has not touched the members. Later ones may have, if the
-        // journal failed under it.
-        Record::Batch(batch) if data.garbled || !batch.writes.iter().any(unlogged) => {
-            Some((batch, payload))
-        }
+        Record::Batch(batch) => Some((batch, payload)),
         _ => None,
     });
-    let (batches, mut claims, mut latest) = (batches.collect(), Claims::new(), BTreeMap::new());
+    // A batch whose flush never ended has not touched the members. Later ones may have, if the
+    // journal failed under it.
+    let (batches, skipped): (Vec<_>, Vec<_>) =
+        batches.partition(|(batch, _)| data.garbled || !batch.writes.iter().any(unlogged));
+    let skipped = skipped.iter().filter(|_| array.journal_is_lost());
+    let unrepeatable = skipped.flat_map(|(it, _)| &it.entries).map(|(at, _)| at.block()).collect();
+    let (mut claims, mut latest) = (Claims::new(), BTreeMap::new());
     // Settles that went on without the journal may have stored later work over what it records.
     let landed_to = if array.journal_is_lost() { LogPosition::ZERO } else { data.landed };
     let mut landed = Claims::new();
@@ -64,7 +69,7 @@ pub fn plan(array: &ArrayRecord, [stripe, data]: [Scan; 2]) -> Plan {
     }
     let mut replay: Vec<_> = latest.into_iter().collect();
     replay.sort_unstable_by_key(|(_, logged)| logged.position);
-    Plan { batches, freed, landed, claims, replay }
+    Plan { batches, unrepeatable, freed, landed, claims, replay }
 }
 
 fn void<T>(blocks: &mut BTreeMap<Address, T>, range: Range<Address>) {

@@ -94,6 +94,13 @@ impl Remains {
         Ok(repaired)
     }
 
+    pub(super) async fn rewrite_unflushed(&mut self) -> Result<(), IoError> {
+        for log in [&mut self.stripe, &mut self.data] {
+            log.reader.rewrite_unflushed(&log.scan).await.map_err(|_| IoError::Io)?;
+        }
+        Ok(())
+    }
+
     pub(super) fn take_scans(&mut self) -> [Scan; 2] {
         [&mut self.stripe.scan, &mut self.data.scan].map(std::mem::take)
     }

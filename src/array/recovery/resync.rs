@@ -10,14 +10,14 @@ use super::reconcile::{as_claimed, is_claimed, reconcile};
 use super::report::Recovery;
 use crate::array::error::IoError;
 use crate::array::logs::Work;
-use crate::array::members::{Effort, Fetched, WriteOptions, Writes};
+use crate::array::members::{Effort, Fetched, Writes};
 use crate::array::parts::{Mode, Parts};
 use crate::array::stripes::{Blocks, Cause, Column, Window, WriteLock, all_roles};
 use crate::base::buffer::zeros;
 use crate::base::position::{Address, Run};
 use crate::base::{BLOCK, BLOCK64, MIB};
 use crate::format::page::{Entry, mark};
-use crate::raid::{SlotSet, Spans, Stripe};
+use crate::raid::{Spans, Stripe, overlapping};
 
 /// A block counts as torn once two readings in a row agree, within this many.
 const MOST_READINGS: u32 = 5;
@@ -26,16 +26,24 @@ pub struct Resync<'a> {
     pub parts: &'a Parts,
     pub lock: &'a WriteLock,
     pub claims: &'a Claims,
+    /// The bands of the batches in the log. No mark says yet who has missed those.
+    pub batched: &'a Spans<Address>,
 }
 
 impl Resync<'_> {
-    /// The bands that are known to be `sound` are left alone, whatever their marks.
-    pub async fn run(&self, sound: &Spans<Address>, report: &mut Recovery) -> Result<(), IoError> {
+    /// The bands that are known to be `sound` are left alone, whatever their marks. The `suspect`
+    /// ones are looked at as if they had marks.
+    pub async fn run(
+        &self,
+        sound: &Spans<Address>,
+        suspect: &Spans<Address>,
+        report: &mut Recovery,
+    ) -> Result<(), IoError> {
         let (Parts { checksums, logs, .. }, record) =
             (self.parts, self.parts.members.record().clone());
         let marked = Spans::clip(&checksums.map().intents(), &(Address::ZERO..record.end()));
         let claimed: Spans<_> = self.claims.keys().map(|address| address.block()).collect();
-        let bands = record.bands(marked.without(sound).union(&claimed).runs());
+        let bands = record.bands(marked.union(suspect).without(sound).union(&claimed).runs());
         let _ticket = logs.begin(Work::Direct, &bands);
         let step = (64 * MIB).next_multiple_of(record.shape.geometry.band());
         let slices = bands.runs().iter().flat_map(|run| run.slices(step));
@@ -59,23 +67,20 @@ impl Resync<'_> {
         };
         let returned = members.fetch_returning(&window.reads(&entries, missing, wanted)).await;
         let (mut writes, olds) = (Writes::new(), window.columns(&entries).filter(wanted));
-        let (mut targets, mut for_targets) = (members.targets(), Writes::new());
-        targets.retain(|_| self.parts.mode == Mode::Writable);
-        let filling: SlotSet = targets.iter().map(|target| target.slot).collect();
         let decide = async |old| {
             let decision = self.decide(&old, (&fetched, again.clone()), &returned).await?;
             Ok::<_, IoError>((old, decision))
         };
         for (old, (column, raw, data)) in try_join_all(olds.map(decide)).await? {
-            let corrections =
-                column.corrections(&raw, &data).map(|(role, block)| (column.place(role), block));
-            writes.extend(corrections.filter(|(place, _)| members.health().can_read(place.slot)));
-            // A rebuild that is past this column will not come back to it.
-            let filling = |role: &usize| filling.contains(column.place(*role).slot);
-            let roles = column.roles().filter(filling).filter(|&role| column.stores(role));
-            for_targets.extend(
-                roles.filter_map(|it| Some((column.place(it), column.expected(&data, it)?))),
-            );
+            let mut corrections: Vec<_> = column.corrections(&raw, &data).collect();
+            corrections.retain(|(role, _)| members.health().can_read(column.place(*role).slot));
+            report.corrected_blocks += corrections.len() as u64;
+            if self.parts.mode == Mode::Writable {
+                // What reads back right may lie in a cache that will not write it out, and a rebuild
+                // that is past this column will not come back to it.
+                corrections = column.contents(&data).collect();
+            }
+            writes.extend(corrections.into_iter().map(|(role, it)| (column.place(role), it)));
             let changed = column
                 .addresses()
                 .zip(&column.entries)
@@ -91,14 +96,9 @@ impl Resync<'_> {
             }
             report.checked_bytes += BLOCK64 * old.entries.len() as u64;
         }
-        report.corrected_blocks += writes.len() as u64;
         // The crash may have left new entries on one copy of a page only.
         checksums.rewrite(&entries);
-        members.write(writes).await?;
-        let ids: Vec<_> = targets.iter().map(|target| target.id).collect();
-        members
-            .write_with(for_targets, WriteOptions { only: Some(&ids), ..Default::default() })
-            .await
+        members.write(writes).await
     }
 
     /// What a column's entries are from now on, what its members hold, and what its data is.
@@ -111,10 +111,13 @@ impl Resync<'_> {
         let (Parts { members, checksums, .. }, healer) = (self.parts, self.parts.stripes.healer());
         let (claimed, checked) = (is_claimed(old, self.claims), members.record().checksums);
         // A member that has come back was there for any direct write over data, since a degraded
-        // array takes none. It is as good as the others, unless it has missed later work that was
-        // settled. What it holds of a write into holes counts only if it matches the record.
-        let current =
-            claimed || !old.addresses().any(|it| checksums.map().any(&it.block(), mark::AWAY));
+        // array takes none. It is as good as the others, unless it has missed later work.
+        // What it holds of a write into holes counts only if it matches the record.
+        let missed = |it: Address| {
+            checksums.map().any(&it.block(), mark::AWAY)
+                || !overlapping(self.batched.runs(), &it.block()).is_empty()
+        };
+        let current = claimed || !old.addresses().any(missed);
         let with_returned = |raw: &Blocks, latest: &Fetched| match current || checked {
             true => old.filled(&old.filled(raw, latest), returned),
             false => raw.clone(),
@@ -133,8 +136,10 @@ impl Resync<'_> {
         // No write is undone, and no block taken for torn, for a fault that passes.
         let has_returned = old.roles().any(|role| members.is_catching_up(old.place(role).slot));
         let undone = column.entries != new.entries;
+        let unproven = undone || (!checked && column.corrections(&raw, &data).next().is_some());
         let failed = old.read_failed(&raw, members.health())
-            || (undone && (has_returned || old.raw(&*again.await) != raw));
+            || (undone && has_returned)
+            || (unproven && old.raw(&*again.await) != raw);
         if data.iter().all(Option::is_some) && !failed {
             return Ok((column, raw, data));
         }

@@ -193,14 +193,16 @@ impl<'a> Column<'a> {
         Some(block.freeze())
     }
 
+    /// What each member should hold, as far as that is known and matters.
+    pub fn contents(&self, data: &Blocks) -> impl Iterator<Item = (usize, Bytes)> {
+        let stored = self.roles().filter(|&role| self.stores(role));
+        stored.filter_map(|role| Some((role, self.expected(data, role)?)))
+    }
+
     /// The roles whose members do not hold what they should, with what that is.
     pub fn corrections(&self, raw: &Blocks, data: &Blocks) -> impl Iterator<Item = (usize, Bytes)> {
-        let expected = self
-            .roles()
-            .filter(|&role| self.stores(role))
-            .filter_map(|role| Some((role, self.expected(data, role)?)));
         // Data that passed its checksum is the very block that was read, and needs no comparing.
-        expected.filter(|(role, block)| {
+        self.contents(data).filter(|(role, block)| {
             !raw[*role]
                 .as_ref()
                 .is_some_and(|held| held.as_ptr() == block.as_ptr() || held == block)
