@@ -72,7 +72,7 @@ pub async fn shift(
         return Ok(Step::Covered(0));
     }
     // The copy must be durable, and no batch left that recovery would repeat in the old place.
-    logs.settle().await?;
+    logs.settle_if_needed().await?;
     members.note(Progress::Reshaped(shape, Reshape { pass: Some(after), ..reshape }));
     members.commit().await?;
     if copies {
