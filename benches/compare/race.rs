@@ -59,6 +59,10 @@ impl<'a> Entry<'a> {
         self.spread(|run, _| self.load.speed(run))
     }
 
+    pub fn p99_micros(&self) -> Spread {
+        self.spread(|run, _| run.p99_micros)
+    }
+
     pub fn cpu_micros_a_request(&self) -> Spread {
         self.spread(|run, cpu| 1e6 * cpu / run.requests)
     }
@@ -96,7 +100,7 @@ pub fn print_races(races: &[Vec<Entry>]) {
                 format!("{} {}", entry.speed(), entry.load.unit()),
                 format!("{:.2}x", entry.speed().median() / entries[0].speed().median()),
                 entry.spread(|run, cpu| cpu * GIB as f64 / run.bytes).to_string(),
-                entry.spread(|run, _| run.p99_micros).to_string(),
+                entry.p99_micros().to_string(),
             ]);
         }
     }

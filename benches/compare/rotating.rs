@@ -89,17 +89,20 @@ fn streams() {
 }
 
 fn off_the_grid() {
-    let mut table = Table::new(["Writes from sector 63", "Request", "Depth", "Of aligned"]);
+    let header = ["Writes from sector 63", "Request", "Depth", "Of aligned", "Seeks (aligned)"];
+    let mut table = Table::new(header);
     for geometry in
         [raid5(), geometry(Level::Raid5, 5, 64 * KIB), geometry(Level::Raid10, 4, 64 * KIB)]
     {
         for (size, depth) in [(MIB, 8), (128 * KIB, 32), (8 * KIB, 8), (MIB, 1), (64 * KIB, 1)] {
             let stream = Requests::stream(size, depth, (16384 * size).min(512 * MIB));
             let [on, off] =
-                [stream, stream.off_the_grid()].map(|it| rate(geometry, Load::Cold(it)));
+                [stream, stream.off_the_grid()].map(|it| measure(geometry, Load::Cold(it)));
             let array =
                 format!("RAID{}, {}", geometry.level(), format_size(geometry.stripe_unit()));
-            table.row([array, format_size(size), depth.to_string(), format!("{:.2}", off / on)]);
+            let share = format!("{:.2}", on.seconds / off.seconds);
+            let seeks = format!("{} ({})", off.seeks, on.seeks);
+            table.row([array, format_size(size), depth.to_string(), share, seeks]);
         }
     }
     table.print();

@@ -4,7 +4,7 @@ use anyhow::Result;
 use clap::ValueEnum;
 
 use crate::Settings;
-use crate::figures::{Table, at_least, heading};
+use crate::figures::{Table, at_least, heading, verdict};
 use crate::fio::Preset::{self, *};
 use crate::race::{Entry, print_races, race};
 use crate::server::{Array, Peer, Server};
@@ -31,6 +31,9 @@ const TARGETS: &[(Preset, &str, Option<f64>, &[&str])] = &[
     (RandWrite, RAID1, Some(1.0), &[QUORUM]),
     (SeqRead, DEGRADED, Some(0.7), &[RAID5]),
 ];
+
+/// The most that the 99th percentile of our random writes may be, in multiples of qemu-nbd's.
+const LONGEST_TAIL: f64 = 3.0;
 
 fn takes_part(name: &str, load: Preset) -> bool {
     match name {
@@ -70,12 +73,11 @@ pub fn run(settings: &Settings) -> Result<()> {
     }
 
     let mut table = Table::new(["Load", "Server", "Ratio", "Of", "Target"]);
+    let entry = |load: Preset, server: &str| {
+        races.iter().flatten().find(|e| e.load.name == load.load().name && e.label == server)
+    };
     for &(load, ours, target, rivals) in TARGETS {
-        let name = load.load().name;
-        let speed = |server: &str| {
-            let mut entries = races.iter().flatten();
-            Some(entries.find(|e| e.load.name == name && e.label == server)?.speed().median())
-        };
+        let speed = |server: &str| Some(entry(load, server)?.speed().median());
         let theirs: Option<Vec<_>> = rivals.iter().map(|&r| Some((r, speed(r)?))).collect();
         let fastest = theirs.and_then(|all| all.into_iter().max_by(|a, b| a.1.total_cmp(&b.1)));
         let (Some(our_speed), Some((rival, their_speed))) = (speed(ours), fastest) else {
@@ -83,11 +85,21 @@ pub fn run(settings: &Settings) -> Result<()> {
         };
         let ratio = our_speed / their_speed;
         table.row([
-            name.into(),
+            load.load().name.into(),
             ours.into(),
             format!("{ratio:.2}x"),
             if rivals.len() > 1 { format!("{rival}, the faster peer") } else { rival.into() },
             target.map_or("none".into(), |target| at_least(ratio, target)),
+        ]);
+    }
+    if let [Some(ours), Some(theirs)] = [RAID5, QEMU].map(|server| entry(RandWrite, server)) {
+        let ratio = ours.p99_micros().median() / theirs.p99_micros().median();
+        table.row([
+            format!("{}: p99", ours.load.name),
+            RAID5.into(),
+            format!("{ratio:.2}x"),
+            QEMU.into(),
+            verdict(&format!("at most {LONGEST_TAIL}x"), ratio <= LONGEST_TAIL),
         ]);
     }
     heading(
