@@ -104,6 +104,22 @@ pub fn nearest<'a>(word: &str, choices: impl IntoIterator<Item = &'a str>) -> Op
     scored.filter(|&(score, _)| score > 0.7).max_by(|a, b| a.0.total_cmp(&b.0)).map(|best| best.1)
 }
 
+/// Refuses a word that is none of the `choices`, and suggests the nearest.
+pub fn not_among(text: &str, choices: &[&str]) -> String {
+    let guess = nearest(text, choices.iter().copied());
+    let help = guess.map(|guess| format!("\n  help: did you mean {guess:?}?")).unwrap_or_default();
+    format!("{text:?} is not one of {}{help}", choices.join(", "))
+}
+
+/// Reads a switch.
+pub fn parse_flag(text: &str) -> Result<bool, String> {
+    match text.trim().to_lowercase().as_str() {
+        "true" | "yes" | "on" | "1" => Ok(true),
+        "false" | "no" | "off" | "0" => Ok(false),
+        _ => Err(not_among(text, &["true", "false"])),
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -29,6 +29,12 @@ pub fn parse_size(text: &str) -> Result<u64, String> {
     u64::try_from(scaled / divisor).map_err(|_| format!("{text:?} is too large a size"))
 }
 
+/// Reads bytes a second: a size, with or without `/s`.
+pub fn parse_speed(text: &str) -> Result<u64, String> {
+    parse_size(text.trim().to_lowercase().trim_end_matches("/sec").trim_end_matches("/s"))
+        .map_err(|_| format!("{text:?} is not a rate: write one such as 50M/s"))
+}
+
 /// Writes a size for reading: `64 KiB`, `1.5 GiB`.
 pub fn format_size(bytes: u64) -> String {
     let step = (bytes.max(1).ilog2() as usize / 10).min(SUFFIXES.len() - 1);

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 
 use super::output;
-use crate::config::Config;
+use crate::config::{Config, slow_rate_warning};
 
 /// Check a config file, and print the settings in force
 ///
@@ -19,5 +19,8 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    output::print(Config::load(&args.file)?.to_string().trim_end())
+    let config = Config::load(&args.file)?;
+    let rates = config.arrays.iter().map(|array| array.settings.job_rate);
+    rates.filter_map(slow_rate_warning).for_each(output::warn);
+    output::print(config.to_string().trim_end())
 }

@@ -5,7 +5,7 @@ use anyhow::Result;
 use super::args::ServerArgs;
 use super::{output, progress};
 use crate::base::units::format_size;
-use crate::config::{Rate, parse_rate};
+use crate::config::{Rate, parse_rate, slow_rate_warning};
 use crate::daemon::control::Request;
 
 /// Steer the running rebuild, scrub or reshape
@@ -60,6 +60,7 @@ pub fn run(Args { action, server }: Args) -> Result<()> {
         }
         Action::Wait => progress::finish(&client, None),
         Action::Limit { rate } => {
+            slow_rate_warning(rate).inspect(|why| output::warn(why));
             let cap =
                 rate.map_or("no cap".into(), |rate| format!("a cap of {}/s", format_size(rate)));
             ask(Request::Limit { bytes_per_second: rate }, &format!("Jobs now have {cap}."))

@@ -12,8 +12,12 @@ use toml::Value;
 use super::entry::{Entry, Problem};
 use super::paths::resolve;
 use super::{Listen, LogFormat};
-use crate::base::text::nearest;
-use crate::base::units::{format_duration, format_size, parse_duration, parse_size, size_argument};
+use crate::base::MIB;
+use crate::base::text::{not_among, parse_flag};
+use crate::base::units::{
+    format_duration, format_size, parse_duration, parse_size, parse_speed, size_argument,
+};
+use crate::model::disk::Disk;
 use crate::nbd::{Address, Uri};
 
 pub(super) trait Form<T> {
@@ -43,6 +47,7 @@ pub(super) struct Fraction;
 pub(super) struct Rate;
 pub(super) struct Name;
 pub(super) struct FilePath;
+pub(super) struct DiskModel;
 pub(super) struct MemberName;
 pub(super) struct Pattern;
 pub(super) struct Socket;
@@ -58,6 +63,7 @@ form!(Fraction => f64, |self, text, _| parse_fraction(text), |value| *value);
 form!(Name => String, |self, text, _| parse_name(text), |value| value.as_str());
 form!(MemberName => String, |self, text, folder| resolve_member(text, folder), |value| value.as_str());
 form!(Pattern => String, |self, text, folder| resolve_pattern(text, folder), |value| value.as_str());
+form!(DiskModel => PathBuf, |self, text, folder| resolve_disk(text, folder), |value| value.display().to_string());
 form!(Socket => Listen, |self, text, folder| Ok(text.parse::<Listen>()?.resolve(folder)), |value| value.to_string());
 form!(
     Rate => Option<u64>,
@@ -163,12 +169,6 @@ impl Form<Vec<String>> for Program {
     }
 }
 
-fn not_among(text: &str, choices: &[&str]) -> String {
-    let guess = nearest(text, choices.iter().copied());
-    let help = guess.map(|guess| format!("\n  help: did you mean {guess:?}?")).unwrap_or_default();
-    format!("{text:?} is not one of {}{help}", choices.join(", "))
-}
-
 fn non_empty(text: &str) -> Result<&str, String> {
     if text.trim().is_empty() { Err("it is empty".into()) } else { Ok(text) }
 }
@@ -178,14 +178,6 @@ fn at_least<T: PartialOrd>(value: T, least: T, show: fn(T) -> String) -> Result<
         return Ok(value);
     }
     Err(format!("{} is too little: the least is {}", show(value), show(least)))
-}
-
-fn parse_flag(text: &str) -> Result<bool, String> {
-    match text.trim().to_lowercase().as_str() {
-        "true" | "yes" | "on" | "1" => Ok(true),
-        "false" | "no" | "off" | "0" => Ok(false),
-        _ => Err(not_among(text, &["true", "false"])),
-    }
 }
 
 /// Reads `0.4`, `40%` or `40`.
@@ -204,10 +196,25 @@ pub fn parse_rate(text: &str) -> Result<Option<u64>, String> {
     if ["auto", "none", "off", "unlimited"].contains(&lower.as_str()) {
         return Ok(None);
     }
-    match parse_size(lower.trim_end_matches("/sec").trim_end_matches("/s")) {
+    match parse_speed(text) {
         Ok(rate @ 1..) => Ok(Some(rate)),
         _ => Err(format!("{text:?} is not a rate: write one such as 50M/s, or auto")),
     }
+}
+
+/// A warning for a cap on jobs that is so low that its unit was probably left out.
+pub fn slow_rate_warning(rate: Option<u64>) -> Option<String> {
+    let rate = format_size(rate.filter(|&rate| rate < MIB)?);
+    Some(format!(
+        "a job rate of {rate}/s leaves a rebuild crawling: a bare number is bytes a second, so \
+         write a unit, as in 50M/s"
+    ))
+}
+
+/// The path of a disk model's file, or the name of a built-in model if there is no such file.
+fn resolve_disk(text: &str, folder: &Path) -> Result<PathBuf, String> {
+    let path = resolve(non_empty(text)?.as_ref(), folder);
+    Ok(Disk::built_in(text).filter(|_| !path.is_file()).map_or(path, |disk| disk.name.into()))
 }
 
 /// Checks an array's name, which is also its export's.

@@ -103,7 +103,7 @@ pub(super) const ARRAY: &[Key<ArrayConfig>] = keys! {
     Live "advisor.min-gain" => advisor.min_gain: Fraction,
     Live "advisor.persist" => advisor.persist: Time(Duration::ZERO),
     Live "advisor.window" => advisor.window: Optional(Choice(&[])),
-    Live "advisor.disk-model" => advisor_disk: Optional(FilePath),
+    Live "advisor.disk-model" => advisor_disk: Optional(DiskModel),
 };
 
 /// A key whose value differs in a newer file.

@@ -14,7 +14,9 @@ use std::time::Duration;
 
 use tracing::level_filters::LevelFilter;
 
-pub use self::forms::{parse_fraction, parse_name, parse_rate, resolve_member, resolve_pattern};
+pub use self::forms::{
+    parse_fraction, parse_name, parse_rate, resolve_member, resolve_pattern, slow_rate_warning,
+};
 pub use self::keys::Change;
 pub use self::listen::Listen;
 pub use self::read::Error;
@@ -102,7 +104,7 @@ pub struct ArrayConfig {
     pub checksum_memory: Option<u64>,
     pub cache: CacheSettings,
     pub advisor: AdvisorSettings,
-    /// A model of the members. Without one the advisor fits its own.
+    /// A model of the members: a file, or a built-in name. Without one the advisor fits its own.
     pub advisor_disk: Option<PathBuf>,
 }
 

@@ -43,6 +43,20 @@ fn relative_paths_start_from_the_file() {
 }
 
 #[test]
+fn the_advisors_disk_is_a_file_or_else_a_built_in_one() {
+    let folder = tempfile::tempdir().unwrap();
+    std::fs::write(folder.path().join("nvme"), "").unwrap();
+    let disk = |name: &str| {
+        let config = read::parse(&format!("{TANK}advisor.disk-model = '{name}'"), folder.path());
+        config.ok().unwrap().arrays[0].advisor_disk.clone().unwrap()
+    };
+    assert_eq!([disk("hdd"), disk("SSD")], ["hdd", "sata-ssd"].map(Path::new));
+    for file in ["nvme", "hdd.toml", "./hdd"] {
+        assert_eq!(disk(file), folder.path().join(file));
+    }
+}
+
+#[test]
 fn mistakes_are_reported_with_their_line_and_the_way_out() {
     let cases = [
         ("", "cahce-size = '1G'", 4, "did you mean cache.size?"),

@@ -15,7 +15,7 @@ use super::status::{ArrayReport, Health, is_away};
 use crate::array::{Array, MemberState, MemberStatus};
 use crate::base::units::format_size;
 use crate::cache::Service;
-use crate::config::{ArrayConfig, DEFAULT_NAME, Rate};
+use crate::config::{ArrayConfig, DEFAULT_NAME, Rate, slow_rate_warning};
 use crate::format::Role;
 use crate::member::{self, Member, signature};
 use crate::nbd::Export;
@@ -67,6 +67,7 @@ impl ServedArray {
     }
 
     pub(super) fn limit_jobs(&self, rate: Rate) {
+        slow_rate_warning(rate).inspect(|why| warn!("{why}"));
         self.job_rate.set(rate);
         self.array().set_job_rate(rate);
     }
@@ -143,6 +144,7 @@ impl ServedArray {
         if array.name() != *name && array.name() != DEFAULT_NAME {
             warn!("serving {name} from members that were created as {}", array.name());
         }
+        slow_rate_warning(self.job_rate.get()).inspect(|why| warn!("{why}"));
         let state = array.status().state;
         let detail =
             format!("{name} is {state}: {}, {}", array.geometry(), format_size(array.size()));

@@ -22,12 +22,13 @@ use anyhow::{Context, Result, anyhow, bail};
 use crate::base::{MIB, text};
 use crate::model::disk::{BUILT_IN, Disk};
 
-/// The built-in disk of that name, or else the one in that file.
+/// The built-in disk of that name, or else the one in that file. A file goes before a loose spelling.
 pub fn load_disk(name: &str) -> Result<Disk> {
-    if let Some(disk) = Disk::built_in(name) {
+    let path = Path::new(name);
+    let is_meant = |disk: &Disk| disk.name.eq_ignore_ascii_case(name) || !path.is_file();
+    if let Some(disk) = Disk::built_in(name).filter(is_meant) {
         return Ok(disk);
     }
-    let path = Path::new(name);
     if !path.exists() {
         let names = BUILT_IN.map(|(name, _)| name).join(", ");
         bail!("{name:?} is neither a built-in disk nor a file\n  help: use one of {names}");

@@ -2,7 +2,7 @@
 
 use std::ops::RangeInclusive;
 
-use super::{Disk, Rotating, Solid};
+use super::{Disk, Rotating, Solid, forms};
 use crate::base::{KIB, MIB, TIB};
 
 macro_rules! built_in {
@@ -34,13 +34,18 @@ fn within(key: &str, value: f64, range: RangeInclusive<f64>) -> Result<(), Strin
 }
 
 impl Disk {
+    /// Case and separators make no difference, and `ssd` is `sata-ssd`.
     pub fn built_in(name: &str) -> Option<Self> {
-        let (_, text) = BUILT_IN.iter().find(|(known, _)| known.eq_ignore_ascii_case(name))?;
+        let name = name.to_lowercase().replace(['-', '_', ' '], "");
+        let is_it = |known: &str| known.replace('-', "") == name || known == format!("sata-{name}");
+        let (_, text) = BUILT_IN.iter().find(|(known, _)| is_it(known))?;
         Some(Self::from_toml(text).expect("the built-in disks are tested"))
     }
 
     pub fn from_toml(text: &str) -> Result<Self, String> {
-        let disk: Self = toml::from_str(text).map_err(|error| error.to_string())?;
+        let why = |error: toml::de::Error| error.to_string();
+        let table = forms::plain(text.parse().map_err(why)?, "")?;
+        let disk: Self = table.try_into().map_err(|error| why(error).trim().replace('\n', " "))?;
         disk.check().map(|()| disk)
     }
 

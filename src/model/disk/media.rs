@@ -2,8 +2,6 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::size;
-
 /// One arm, which serves one command at a time.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -21,10 +19,9 @@ pub struct Rotating {
     /// 100,000 by default.
     pub cylinders: Option<u32>,
     /// Bytes a second at the start of the disk.
-    #[serde(with = "size")]
     pub outer_rate: u64,
     /// Bytes a second at its end. Zero means the same.
-    #[serde(default, with = "size", skip_serializing_if = "size::is_zero")]
+    #[serde(default, skip_serializing_if = "is_zero")]
     pub inner_rate: u64,
     /// Steps in which the rate falls: 16 by default.
     pub zones: Option<u32>,
@@ -35,10 +32,10 @@ pub struct Rotating {
     #[serde(default)]
     pub track_buffer: bool,
     /// How far it reads on by itself after a read.
-    #[serde(default, with = "size", skip_serializing_if = "size::is_zero")]
+    #[serde(default, skip_serializing_if = "is_zero")]
     pub look_ahead: u64,
     /// Bytes of writes that it answers before they are on the platters.
-    #[serde(default, with = "size", skip_serializing_if = "size::is_zero")]
+    #[serde(default, skip_serializing_if = "is_zero")]
     pub write_cache: u64,
     /// All spindles of an array turn in step.
     #[serde(default)]
@@ -52,9 +49,7 @@ pub struct Solid {
     pub read_latency_ms: f64,
     pub write_latency_ms: f64,
     /// Bytes a second.
-    #[serde(with = "size")]
     pub read_rate: u64,
-    #[serde(with = "size")]
     pub write_rate: u64,
     pub parallelism: u32,
 }
@@ -66,6 +61,10 @@ pub enum Direction {
 }
 
 pub(super) const MILLISECOND: f64 = 1e-3;
+
+pub(super) fn is_zero(bytes: &u64) -> bool {
+    *bytes == 0
+}
 
 impl Solid {
     pub(super) fn latency(&self, direction: Direction) -> f64 {

@@ -8,9 +8,9 @@ mod arm;
 mod command;
 mod drive;
 mod file;
+mod forms;
 mod media;
 mod platters;
-mod size;
 #[cfg(test)]
 mod tests;
 mod write_cache;
@@ -20,8 +20,8 @@ use serde::{Deserialize, Serialize};
 pub use command::Command;
 pub use drive::Drive;
 pub use file::BUILT_IN;
-use media::MILLISECOND;
 pub use media::{Direction, Rotating, Solid};
+use media::{MILLISECOND, is_zero};
 use platters::Platters;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -30,10 +30,9 @@ pub struct Disk {
     pub name: String,
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub description: String,
-    #[serde(with = "size")]
     pub capacity: u64,
     /// How much of it, from the start, an array uses. Zero means all.
-    #[serde(default, with = "size", skip_serializing_if = "size::is_zero")]
+    #[serde(default, skip_serializing_if = "is_zero")]
     pub used: u64,
     /// Added to every read and write.
     #[serde(default)]

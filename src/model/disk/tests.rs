@@ -170,8 +170,28 @@ fn an_impossible_disk_is_refused_with_the_key_at_fault() {
         (format!("{head}{rotating}seek_max_ms = 80"), "seek curve"),
         (format!("{head}{rotating}zones = 0"), "zones"),
         (format!("{head}{rotating}heads = 4"), "heads"),
+        (format!("{head}{rotating}RPM = 5400"), "set twice"),
+        (format!("{head}{rotating}seek_min_ms = '1 mm'"), "rotating.seek_min_ms: \"1 mm\""),
+        (format!("{head}{rotating}zones = [1]"), "rotating.zones"),
+        (format!("{head}{rotating}inner_rate = '6 Gbit/s'"), "rotating.inner_rate"),
+        (format!("{head}used = '9000P'\n{rotating}"), "too large"),
     ] {
         let error = Disk::from_toml(&text).unwrap_err();
         assert!(error.contains(cause), "{error}");
     }
+}
+
+#[test]
+fn a_disks_file_takes_the_spellings_of_the_config() {
+    let plain = "name = '4360'\ncapacity = 1_073_741_824\nflush_ms = 0.09\n[rotating]\nrpm = 7200\n\
+                 seek_mean_ms = 8.2\nseek_max_ms = 16\nouter_rate = 2_097_152\nqueue_depth = 32\n\
+                 track_buffer = true";
+    let loose = "Name = 4360\nCAPACITY = '1 GB'\nflush-ms = '90 µs'\n[Rotating]\nRPM = '7200 RPM'\n\
+                 seekMeanMs = '8.2 ms'\n'seek max ms' = '16'\nouter-rate = '2 MB/Sec'\n\
+                 Queue_Depth = '32'\ntrack-buffer = 'Yes'";
+    assert_eq!(Disk::from_toml(loose).unwrap(), Disk::from_toml(plain).unwrap());
+    for name in ["ssd", "SSD", "SATA SSD", "sata_ssd"] {
+        assert_eq!(disk(name).name, "sata-ssd");
+    }
+    assert_eq!(Disk::built_in("./ssd"), None);
 }
