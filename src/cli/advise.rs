@@ -16,6 +16,7 @@ use crate::daemon::advisor::Observation;
 use crate::daemon::control::Request;
 use crate::lab::advice::{Consultation, Evidence, described_array, sized_like};
 use crate::lab::load_disk;
+use crate::lab::workload::Load;
 use crate::model::advice::{ENOUGH_REQUESTS, Subject};
 
 use crate::model::papers::fuzzy::{DEFAULT_RULES, RuleBase};
@@ -101,7 +102,7 @@ impl Args {
         if subject.stored_bytes == 0 {
             return Err(usage(format!("{geometry} does not fit on {}", subject.disk.name)));
         }
-        let evidence = Evidence::of(&load, &subject)?;
+        let evidence = evidence_of(&load, &subject)?;
         Ok((subject, evidence, None))
     }
 
@@ -122,22 +123,27 @@ impl Args {
             None => recent.requests() >= ENOUGH_REQUESTS as f64,
         };
         let evidence = match load {
-            Some(load) => Evidence::of(&load, &subject)?,
+            Some(load) => evidence_of(&load, &subject)?,
             None => Evidence::observed(if is_recent { &recent } else { &long }),
         };
         Ok((subject, evidence, Some(name)))
     }
 }
 
+fn evidence_of(load: &Load, subject: &Subject) -> Result<Evidence> {
+    let evidence = Evidence::of(load, subject)?;
+    load.warnings().iter().for_each(output::warn);
+    if load.workload().is_some_and(|workload| workload.flush_every > 0) {
+        output::warn("advice takes no account of flushes: check it with `simulate --sweep`");
+    }
+    Ok(evidence)
+}
+
 pub fn run(args: Args) -> Result<()> {
     if args.print_rules {
         return output::print(DEFAULT_RULES.trim_end());
     }
-    let inputs = [
-        args.workload.trace.as_deref(),
-        args.rules.as_deref(),
-        args.disk.as_deref().map(Path::new),
-    ];
+    let inputs = [args.workload.file(), args.rules.as_deref(), args.disk.as_deref().map(Path::new)];
     args.output.check(&inputs.into_iter().flatten().collect::<Vec<_>>())?;
     let (rules, GeometryArgs { shape, bare, .. }) = (args.rules()?, &args.geometry);
     let has_shape = *bare

@@ -18,6 +18,7 @@ use crate::base::units::{parse_duration, parse_size};
 use crate::cache::CacheSettings;
 use crate::lab::bench::{Bench, Deadline, Report, Series, standard_loads, widths};
 use crate::lab::sweep::{self, Axis, Knob};
+use crate::lab::workload::Load;
 use crate::member::{self, Io, OpenOptions};
 use crate::nbd::Uri;
 use crate::raid::Level;
@@ -122,7 +123,7 @@ impl Args {
     /// Refuses now what would fail, or overwrite an input, after a long run.
     fn check_outputs(&self) -> Result<()> {
         let members = self.members.iter().map(Path::new);
-        let inputs: Vec<_> = members.chain(self.workload.trace.as_deref()).collect();
+        let inputs: Vec<_> = members.chain(self.workload.file()).collect();
         self.output.check(&inputs)?;
         OutputArgs { csv: Some(self.save_disk.clone()), ..OutputArgs::default() }.check(&inputs)
     }
@@ -136,6 +137,7 @@ pub fn run(args: Args) -> Result<()> {
     let cache = CacheSettings { size: args.cache_size, ..CacheSettings::default() };
     cache.check().map_err(usage)?;
     args.check_outputs()?;
+    let load = series.first().map(|series| series.points[0].load.clone());
     let mut created = Vec::new();
     let outcome = (|| {
         for (path, size) in args.members.iter().filter_map(|at| Some((at, args.member_size?))) {
@@ -148,7 +150,9 @@ pub fn run(args: Args) -> Result<()> {
     if outcome.is_err() {
         created.into_iter().for_each(|path| drop(std::fs::remove_file(path)));
     }
-    show(&args, &outcome?)
+    let report = outcome?;
+    load.iter().flat_map(Load::warnings).for_each(output::warn);
+    show(&args, &report)
 }
 
 async fn measure(args: &Args, series: Vec<Series>, cache: CacheSettings) -> Result<Report> {

@@ -3,16 +3,18 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Error, Result};
 use indicatif::{ProgressBar, ProgressStyle};
 
 use super::failure::usage;
 use super::output::{self, BOLD, PLAIN, Table, paint};
-use crate::base::KIB;
 use crate::base::units::{parse_duration, parse_size};
+use crate::base::{KIB, text};
+use crate::config::parse_fraction;
 use crate::lab::report::Sheet;
 use crate::lab::results::Results;
-use crate::lab::workload::{Arrivals, HotSpot, Load, Replay, Sizes, Workload};
+use crate::lab::trace::{Columns, Form, Format, Source};
+use crate::lab::workload::{Arrivals, HotSpot, Load, Replay, Sizes, Workload, fio_job};
 use crate::raid::{Geometry, SlotSet};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
@@ -64,8 +66,8 @@ pub struct WorkloadArgs {
     #[arg(long, value_name = "N")]
     pub random_count: Option<u64>,
 
-    /// 90/10 sends 90% of the requests to 10% of the space
-    #[arg(long, value_name = "PERCENT/PERCENT")]
+    /// 90/10 or 0.9/0.1 sends 90% of the requests to 10% of the space
+    #[arg(long, value_name = "SHARE/SHARE")]
     pub hot_spot: Option<HotSpot>,
 
     /// Runs start on multiples of this [default: a fixed request size, or else 4K]
@@ -80,25 +82,38 @@ pub struct WorkloadArgs {
     #[arg(long, value_name = "N")]
     pub seed: Option<u64>,
 
-    /// Replay an fio iolog, blkparse text, an MSR Cambridge or SPC trace, or CSV with a header
+    /// Flush after this many writes of a client [default: never]
+    #[arg(long, value_name = "N")]
+    pub flush_every: Option<u64>,
+
+    /// Take the load from an fio job file. The options above override it
+    #[arg(long, value_name = "FILE", conflicts_with = "trace")]
+    pub fio_job: Option<PathBuf>,
+
+    /// The job in that file, if it has several kinds
+    #[arg(long, value_name = "NAME", requires = "fio_job")]
+    pub fio_section: Option<String>,
+
+    /// Replay a recorded trace, which may be packed by gzip
     #[arg(long, value_name = "FILE", conflicts_with_all = [
         "request_size", "size_distribution", "size_deviation", "think_time", "arrival_rate",
         "read_fraction", "run_count", "random_count", "hot_spot", "alignment", "span",
+        "flush_every",
     ])]
     pub trace: Option<PathBuf>,
+
+    /// The trace's format [default: detected, unless it is disksim or mqsim]
+    #[arg(long, value_name = "NAME", requires = "trace", ignore_case = true)]
+    pub trace_format: Option<Format>,
+
+    /// What each of its columns holds, as in time:ms,-,op:read=0:write=1,offset:sectors,size
+    #[arg(long, value_name = "ROLES", requires = "trace", conflicts_with = "trace_format")]
+    #[arg(allow_hyphen_values = true)]
+    pub trace_columns: Option<Columns>,
 
     /// Replay the trace this many times faster
     #[arg(long, value_name = "F", requires = "trace", conflicts_with = "concurrency")]
     pub trace_speed: Option<f64>,
-}
-
-fn parse_fraction(text: &str) -> Result<f64, String> {
-    let fraction = match text.trim().strip_suffix('%') {
-        Some(percent) => percent.trim().parse().map(|percent: f64| percent / 100.0),
-        None => text.trim().parse(),
-    };
-    let fraction = fraction.ok().filter(|fraction| (0.0..=1.0).contains(fraction));
-    fraction.ok_or_else(|| "write a number from 0 to 1, or a percentage such as 70%".into())
 }
 
 impl WorkloadArgs {
@@ -107,10 +122,15 @@ impl WorkloadArgs {
         *self != Self { seed: self.seed, ..Self::default() }
     }
 
+    /// The file that the load comes from.
+    pub fn file(&self) -> Option<&Path> {
+        self.trace.as_deref().or(self.fio_job.as_deref())
+    }
+
     pub fn load(&self) -> Result<Load> {
         let load = match &self.trace {
             Some(path) => Load::Trace(Replay {
-                path: path.clone(),
+                source: Source::new(path.clone(), self.form()),
                 concurrency: self.concurrency,
                 speed: self.trace_speed.unwrap_or(1.0),
             }),
@@ -120,30 +140,56 @@ impl WorkloadArgs {
         Ok(load)
     }
 
+    fn form(&self) -> Form {
+        let columns = self.trace_columns.clone().map(|columns| Form::Columns(columns.into()));
+        columns.or(self.trace_format.map(Form::Named)).unwrap_or_default()
+    }
+
+    /// What holds where no option says otherwise.
+    fn base(&self) -> Result<Workload> {
+        let Some(path) = &self.fio_job else { return Ok(Workload::closed(64 * KIB, 1, 1.0)) };
+        let section = self.fio_section.as_deref();
+        let read = || fio_job::read(&text::read_file(path, 64 * KIB)?, section).map_err(Error::msg);
+        let (workload, warnings) =
+            read().with_context(|| format!("cannot read the job file {}", path.display()))?;
+        warnings.iter().for_each(|it| output::warn(format_args!("{}: {it}", path.display())));
+        Ok(workload)
+    }
+
     fn workload(&self) -> Result<Workload> {
-        let mean = self.request_size.unwrap_or(64 * KIB);
+        let base = self.base()?;
+        let mean = self.request_size.unwrap_or(base.sizes.mean());
         let sizes = match (self.size_distribution, self.size_deviation) {
-            (None | Some(Distribution::Fixed), None) => Sizes::Fixed(mean),
+            (None, None) => base.sizes.with_mean(mean),
+            (Some(Distribution::Fixed), None) => Sizes::Fixed(mean),
             (Some(Distribution::Exponential), None) => Sizes::Exponential(mean),
             (None | Some(Distribution::Normal), deviation) => {
                 Sizes::Normal { mean, deviation: deviation.unwrap_or(mean) }
             }
             _ => return Err(usage("--size-deviation goes with --size-distribution normal")),
         };
-        let closed = Arrivals::Closed {
-            concurrency: self.concurrency.unwrap_or(1),
-            think_time: self.think_time.unwrap_or_default(),
+        let closed = |concurrency, think_time| Arrivals::Closed {
+            concurrency: self.concurrency.unwrap_or(concurrency),
+            think_time: self.think_time.unwrap_or(think_time),
+        };
+        let arrivals = match (self.arrival_rate, base.arrivals) {
+            (Some(rate), _) => Arrivals::Open { rate },
+            (None, Arrivals::Closed { concurrency, think_time }) => closed(concurrency, think_time),
+            (None, open) if self.concurrency.is_none() && self.think_time.is_none() => open,
+            (None, _) => closed(base.depth, Duration::ZERO),
         };
         Ok(Workload {
             sizes,
-            arrivals: self.arrival_rate.map_or(closed, |rate| Arrivals::Open { rate }),
-            read_fraction: self.read_fraction.unwrap_or(1.0),
-            run_count: self.run_count.unwrap_or(1),
-            random_count: self.random_count.unwrap_or(0),
-            hot_spot: self.hot_spot,
-            alignment: self.alignment,
-            span: self.span,
-            seed: self.seed.unwrap_or(1),
+            arrivals,
+            read_fraction: self.read_fraction.unwrap_or(base.read_fraction),
+            run_count: self.run_count.unwrap_or(base.run_count),
+            random_count: self.random_count.unwrap_or(base.random_count),
+            depth: base.depth,
+            flush_every: self.flush_every.unwrap_or(base.flush_every),
+            hot_spot: self.hot_spot.or(base.hot_spot),
+            alignment: self.alignment.or(base.alignment),
+            span: self.span.or(base.span),
+            seed: self.seed.unwrap_or(base.seed),
         })
     }
 }

@@ -135,11 +135,12 @@ impl Args {
 pub fn run(args: Args) -> Result<()> {
     let points = args.points()?;
     let disk = load_disk(&args.disk)?;
-    let inputs = [Some(Path::new(&args.disk)), args.workload.trace.as_deref()];
+    let inputs = [Some(Path::new(&args.disk)), args.workload.file()];
     args.output.check(&inputs.into_iter().flatten().collect::<Vec<_>>())?;
     let simulations = points.iter().map(|point| args.simulation(point, &disk));
     let simulations = simulations.collect::<Result<Vec<_>>>()?;
     let outcomes = simulate::run_all(&simulations, &lab_args::progress_bar())?;
+    simulations[0].load.warnings().iter().for_each(output::warn);
 
     let row =
         |(point, Outcome { measurement, utilisation })| Row { point, measurement, utilisation };

@@ -5,6 +5,7 @@
 //! that is thrown away.
 
 use std::cell::{Cell, RefCell};
+use std::iter::repeat_n;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -15,7 +16,9 @@ use tokio::task::{JoinHandle, spawn_local};
 
 use super::measurement::{Measurement, Tally, Window};
 use super::trace::Trace;
-use super::workload::{Arrivals, Generator, Load, MAX_CONCURRENCY, Replay, Request, Stream};
+use super::workload::{
+    Arrivals, Generator, Load, MAX_CONCURRENCY, Replay, Request, Stream, Workload,
+};
 use crate::base::GIB;
 
 /// An open load holds requests back once this many bytes are in flight.
@@ -100,12 +103,10 @@ impl Driver {
         let source = match load {
             Load::Synthetic(workload) => {
                 let generator = Generator::new(workload, run.target.size(), run.target.grain());
-                Either::Left(
-                    run.clone().generate(generator.map_err(Error::msg)?, workload.arrivals),
-                )
+                Either::Left(run.clone().generate(generator.map_err(Error::msg)?, workload.clone()))
             }
             Load::Trace(replay) => {
-                Either::Right(run.clone().replay(Trace::open(&replay.path)?, replay.clone()))
+                Either::Right(run.clone().replay(Trace::open(&replay.source)?, replay.clone()))
             }
         };
         let task = spawn_local(async move {
@@ -174,11 +175,12 @@ impl State {
 }
 
 impl<T: Target, C: Clock> Run<T, C> {
-    async fn generate(self: Rc<Self>, generator: Generator, arrivals: Arrivals) {
+    async fn generate(self: Rc<Self>, generator: Generator, workload: Workload) {
         let mut streams = generator.streams();
-        if let Arrivals::Closed { concurrency, .. } = arrivals {
+        if let Arrivals::Closed { concurrency, .. } = workload.arrivals {
+            let shared = streams.flat_map(|it| repeat_n(Rc::new(RefCell::new(it)), workload.depth));
             let start = |stream| spawn_local(self.clone().client(stream));
-            for client in streams.take(concurrency).map(start).collect::<Vec<_>>() {
+            for client in shared.take(concurrency).map(start).collect::<Vec<_>>() {
                 if let Err(error) = client.await {
                     self.state.fail(anyhow!("a client of the load failed: {error}"));
                 }
@@ -187,18 +189,24 @@ impl<T: Target, C: Clock> Run<T, C> {
             let mut due = self.clock.now();
             while !self.state.stopping.get() {
                 due += stream.pause();
-                self.send_at(due, stream.request()).await;
+                let flush_first = stream.flush_follows();
+                self.send_at(due, stream.request(), flush_first).await;
             }
         }
     }
 
-    async fn client(self: Rc<Self>, mut stream: Stream) {
+    async fn client(self: Rc<Self>, stream: Rc<RefCell<Stream>>) {
         while !self.state.stopping.get() {
-            let pause = stream.pause();
+            let pause = stream.borrow_mut().pause();
             if !pause.is_zero() {
                 self.sleep_until(self.clock.now() + pause).await;
             }
-            self.perform(stream.request(), self.clock.now()).await;
+            let request = stream.borrow_mut().request();
+            let flush_follows = stream.borrow().flush_follows();
+            self.perform(request, self.clock.now()).await;
+            if flush_follows {
+                self.perform(Request::FLUSH, self.clock.now()).await;
+            }
         }
     }
 
@@ -213,11 +221,12 @@ impl<T: Target, C: Clock> Run<T, C> {
             let request = record.fit(self.target.size(), self.target.grain());
             match (replay.concurrency, record.time) {
                 (None, Some(time)) => {
-                    self.send_at(start + time.div_f64(replay.speed), request).await
+                    let due = start + time.div_f64(replay.speed);
+                    self.send_at(due, request, record.flush_first).await
                 }
                 (concurrency, _) => {
                     self.wait_for_room(concurrency.unwrap_or(1)).await;
-                    self.send(request, self.clock.now());
+                    self.send(self.clock.now(), request, record.flush_first);
                 }
             }
         }
@@ -231,12 +240,12 @@ impl<T: Target, C: Clock> Run<T, C> {
         }
     }
 
-    async fn send_at(self: &Rc<Self>, due: Duration, request: Request) {
+    async fn send_at(self: &Rc<Self>, due: Duration, request: Request, flush_first: bool) {
         self.sleep_until(due).await;
         if self.wait_for_room(MAX_CONCURRENCY).await {
             self.state.window.borrow_mut().overloaded = true;
         }
-        self.send(request, due);
+        self.send(due, request, flush_first);
     }
 
     /// Waits until fewer than `limit` requests are in flight, and says whether it had to.
@@ -251,10 +260,13 @@ impl<T: Target, C: Clock> Run<T, C> {
         waited
     }
 
-    fn send(self: &Rc<Self>, request: Request, due: Duration) {
+    fn send(self: &Rc<Self>, due: Duration, request: Request, flush_first: bool) {
         self.in_flight.update(|(requests, bytes)| (requests + 1, bytes + request.length));
         let run = self.clone();
         spawn_local(async move {
+            if flush_first {
+                run.perform(Request::FLUSH, due).await;
+            }
             run.perform(request, due).await;
             run.in_flight.update(|(requests, bytes)| (requests - 1, bytes - request.length));
             run.completed.notify_waiters();

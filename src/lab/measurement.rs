@@ -10,10 +10,11 @@ use super::workload::{Action, Request};
 /// Counts of completed requests.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
 pub struct Tally {
-    /// Reads and writes. Flushes are not counted.
+    /// Reads and writes.
     pub requests: u64,
     pub reads: u64,
     pub writes: u64,
+    pub flushes: u64,
     pub bytes: u64,
     pub written_bytes: u64,
     #[serde(skip)]
@@ -73,9 +74,9 @@ impl Window {
         let tally = &mut self.tally;
         tally.elapsed = now - self.opened;
         match request.action {
-            Action::Flush => return,
+            Action::Flush => return tally.flushes += 1,
             Action::Read => tally.reads += 1,
-            Action::Write => {
+            Action::Write | Action::FuaWrite => {
                 tally.writes += 1;
                 tally.written_bytes += request.length;
             }

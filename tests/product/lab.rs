@@ -52,7 +52,7 @@ fn impossible_requests_are_refused_with_their_cause() {
     explain("--failed 0,1 --read 0+4K").fails(1, &["too many members are missing"]);
     let simulate = |rest: &str| scratch.run(&format!("{SIMULATE} {rest}"));
     simulate("--concurrency 0").fails(2, &["concurrency"]);
-    simulate("--read-fraction 70").fails(2, &["70%"]);
+    simulate("--read-fraction 170").fails(2, &["170", "40%"]);
     simulate("--sweep unit=1K").fails(2, &["multiple of 4 KiB"]);
     simulate("--trace absent.csv").fails(1, &["absent.csv"]);
     simulate("--report absent/report.html").fails(1, &["folder"]);

@@ -10,6 +10,7 @@ mod create;
 mod disks;
 mod lab;
 mod lesson;
+mod loads;
 mod monitoring;
 mod other_client;
 mod protocol;

@@ -88,7 +88,7 @@ pub fn described(workload: &Workload, subject: &Subject) -> Result<Demand> {
         Arrivals::Open { rate } => (Pace::Open { rate }, 1.0),
         Arrivals::Closed { concurrency, think_time } => (
             Pace::Closed { concurrency: concurrency as u32, think_time: think_time.as_secs_f64() },
-            concurrency as f64,
+            concurrency.div_ceil(workload.depth) as f64,
         ),
     };
     let span = workload.span.unwrap_or(size).min(size);
@@ -108,7 +108,7 @@ pub fn described(workload: &Workload, subject: &Subject) -> Result<Demand> {
 fn traced(replay: &Replay, size: u64) -> Result<Evidence> {
     let mut recorder = Recorder::default();
     let mut in_flight: BinaryHeap<Reverse<(Duration, Ticket)>> = BinaryHeap::new();
-    for record in Trace::open(&replay.path)? {
+    for record in Trace::open(&replay.source)? {
         let record @ Record { request, time, latency, .. } = record?;
         if request.action == Action::Flush {
             continue;
@@ -122,7 +122,7 @@ fn traced(replay: &Replay, size: u64) -> Result<Evidence> {
         }
         let address = record.fit(size.max(SECTOR as u64), SECTOR as u64).offset;
         let ticket =
-            recorder.arrive(request.action == Action::Write, address, request.length, || now);
+            recorder.arrive(request.action != Action::Read, address, request.length, || now);
         in_flight.push(Reverse((now.saturating_add(latency.unwrap_or_default()), ticket)));
     }
     in_flight.into_iter().for_each(|Reverse((end, ticket))| recorder.finish(ticket, || end));

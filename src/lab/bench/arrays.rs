@@ -86,7 +86,7 @@ pub fn check(members: &[Rc<dyn Member>], series: &[Series]) -> Result<u64> {
             Load::Synthetic(workload) => {
                 Generator::new(workload, span, GRAIN).map_err(Error::msg)?;
             }
-            Load::Trace(replay) => drop(Trace::open(&replay.path)?),
+            Load::Trace(replay) => drop(Trace::open(&replay.source)?),
         }
         least = least.min(span);
     }
@@ -228,7 +228,10 @@ impl Target for Rig {
         let length = length as usize;
         match action {
             Action::Read => drop(self.volume.read(offset, length).await?),
-            Action::Write => self.volume.write(offset, self.noise.take(length), false).await?,
+            Action::Write | Action::FuaWrite => {
+                let fua = action == Action::FuaWrite;
+                self.volume.write(offset, self.noise.take(length), fua).await?
+            }
             Action::Flush => self.volume.flush().await?,
         }
         Ok(())

@@ -231,10 +231,12 @@ impl Target for Stretch {
         let (offset, length) = (self.range.start + offset, length as usize);
         match action {
             Action::Read => drop(self.member.read(offset, length).await?),
-            Action::Write => self.member.write(offset, vec![self.noise.take(length)]).await?,
+            Action::Write | Action::FuaWrite => {
+                self.member.write(offset, vec![self.noise.take(length)]).await?
+            }
             Action::Flush => self.member.flush().await?,
         }
-        if self.probe == FlushedWrite {
+        if self.probe == FlushedWrite || action == Action::FuaWrite {
             self.member.flush().await?;
         }
         Ok(())

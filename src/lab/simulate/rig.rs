@@ -4,6 +4,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use futures_util::TryFutureExt;
 
 use super::disk::{ModelledDisk, blank};
 use super::{Timeline, as_written};
@@ -109,15 +110,18 @@ impl Target for Rig {
         match (&self.array, action) {
             (SimulatedArray::Bare(bare), Action::Read) => bare.read(offset, len).await.map(drop),
             (SimulatedArray::Bare(bare), Action::Write) => bare.write(offset, blank(len)).await,
+            (SimulatedArray::Bare(bare), Action::FuaWrite) => {
+                bare.write(offset, blank(len)).and_then(|()| bare.flush()).await
+            }
             (SimulatedArray::Bare(bare), Action::Flush) => bare.flush().await,
             (SimulatedArray::Cached(volume), Action::Read) => {
                 volume.read(offset, len).await.map(drop)
             }
-            (SimulatedArray::Cached(volume), Action::Write) => {
+            (SimulatedArray::Cached(volume), Action::Write | Action::FuaWrite) => {
                 // Real clients never arrive at the same instant. Here they would, and would then
                 // share every frame of the log until chance parted them for good.
                 self.timeline.sleep_until(began).await;
-                volume.write(offset, blank(len), false).await
+                volume.write(offset, blank(len), action == Action::FuaWrite).await
             }
             (SimulatedArray::Cached(volume), Action::Flush) => volume.flush().await,
         }

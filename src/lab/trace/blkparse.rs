@@ -2,17 +2,18 @@
 //!
 //! A request passes through several events, and only one kind is counted.
 
-use anyhow::Result;
-
-use super::entry::{Entry, FLUSH};
+use super::entry::{Entry, Parsed};
 use super::lines::{Lines, is_comment};
+use super::operation::Codes;
 use super::values::{self, SECOND};
-use crate::lab::workload::{Action, Request};
 
 /// Queued, issued, inserted and completed: the first of these that the trace has is counted.
 const EVENTS: [&str; 4] = ["q", "d", "i", "c"];
 /// The lines that are searched for them.
 const SURVEY: usize = 2000;
+/// An event from just before the first prints as this many nanoseconds, less its lead: the
+/// difference wraps round in 64 bits, and then its seconds in 32.
+const WRAPPED: i128 = (1 << 64) % ((1 << 32) * SECOND);
 
 pub struct Blkparse {
     event: &'static str,
@@ -28,29 +29,26 @@ pub fn is_event(line: &str) -> bool {
 }
 
 impl Blkparse {
-    pub fn survey(lines: &mut Lines) -> Result<Self> {
-        let mut seen = Vec::new();
-        while seen.len() < SURVEY
-            && let Some(line) = lines.next()?
-        {
-            seen.push(line);
-        }
+    pub fn survey(lines: &mut Lines) -> Self {
         let has = |event: &&str| {
-            let matches = |line: &str| line.split_whitespace().nth(5) == Some(event);
-            seen.iter().any(|(_, line)| is_event(line) && matches(line))
+            let matches =
+                |line: &str| is_event(line) && line.split_whitespace().nth(5) == Some(event);
+            (0..SURVEY).map_while(|at| lines.ahead(at).map(matches)).any(|found| found)
         };
-        let event = EVENTS.into_iter().find(has).unwrap_or(EVENTS[0]);
-        lines.put_back(seen);
-        Ok(Self { event, in_summary: false })
+        Self { event: EVENTS.into_iter().find(has).unwrap_or(EVENTS[0]), in_summary: false }
     }
 
-    pub fn parse(&mut self, line: &str) -> Result<Option<Entry>, String> {
+    pub fn parse(&mut self, line: &str) -> Result<Parsed, String> {
         let wrong =
             || "expected a device, CPU, sequence, time, process, event and type".to_string();
         if !is_event(line) {
             let starts = ["cpu", "total", "input file", "throughput", "events"];
             self.in_summary |= starts.iter().any(|start| line.trim_start().starts_with(start));
-            return if self.in_summary || is_comment(line) { Ok(None) } else { Err(wrong()) };
+            return if self.in_summary || is_comment(line) {
+                Ok(Parsed::Nothing)
+            } else {
+                Err(wrong())
+            };
         }
         self.in_summary = false;
         let words: Vec<_> = line.split_whitespace().collect();
@@ -58,21 +56,27 @@ impl Blkparse {
             return Err(wrong());
         };
         if event != self.event {
-            return Ok(None);
+            return Ok(Parsed::Nothing);
         }
-        let action = if kind.contains('w') { Action::Write } else { Action::Read };
-        let request = match rest {
-            [sector, "+", count, ..] if kind.contains(['r', 'w']) && *count != "0" => Request {
-                action,
-                offset: values::bytes("sector", sector, 512)?,
-                length: values::bytes("sector count", count, 512)?,
-            },
+        let Some(operation) = Codes::None.read(kind)? else { return Ok(Parsed::Nothing) };
+        let (sector, count) = match *rest {
+            [sector, "+", count, ..] => (sector, count),
             [] | [_, "+"] => return Err("the line ends before its sector count".into()),
-            _ if kind.starts_with('f') => FLUSH,
-            // Discards, and commands that pass through to the device.
-            _ => return Ok(None),
+            // A flush alone, or a command that passes through to the device.
+            _ => ("0", "0"),
         };
-        let time = Some(values::time("time", time, SECOND)?);
-        Ok(Some(Entry { request, device: device.into(), time, latency: None }))
+        let bytes = |what, text| move || values::bytes(what, text, 512);
+        let request = operation.request(bytes("sector count", count), bytes("sector", sector))?;
+        let Some((request, flush_first)) = request else { return Ok(Parsed::Nothing) };
+        let time = values::time("time", time, SECOND)?;
+        let is_early = (WRAPPED - 3600 * SECOND..WRAPPED).contains(&time);
+        let time = Some(if is_early { time - WRAPPED } else { time });
+        Ok(Parsed::Request(Entry {
+            request,
+            flush_first,
+            device: device.into(),
+            time,
+            latency: None,
+        }))
     }
 }

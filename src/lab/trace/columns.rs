@@ -1,138 +1,127 @@
 //! Which cell of a row holds what, and in which unit.
 
-use super::entry::{Entry, FLUSH};
-use super::values::{self, MICROSECOND, MILLISECOND, SECOND, TICK};
-use crate::base::{KIB, MIB};
-use crate::lab::workload::{Action, Request};
+use std::str::FromStr;
+
+use super::entry::{Entry, Parsed};
+use super::operation::Codes;
+use super::values::{self, BYTE_UNITS, SECOND, TIME_UNITS, unit_named};
+use crate::base::units::{parse_duration, parse_size};
 
 /// A column's position, and its unit in bytes or nanoseconds.
-type Column<Unit> = (usize, Unit);
+pub type Column<Unit> = (usize, Unit);
 
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Columns {
-    action: usize,
-    offset: Column<u64>,
-    length: Column<u64>,
-    /// A unit that the header does not give comes from the first value.
-    time: Option<Column<Option<i128>>>,
-    latency: Option<Column<i128>>,
-    device: Vec<usize>,
+    pub(super) action: Column<Codes>,
+    pub(super) offset: Column<u64>,
+    pub(super) length: Column<u64>,
+    /// A unit that is not given comes from the first value.
+    pub(super) time: Option<Column<Option<i128>>>,
+    pub(super) latency: Option<Column<i128>>,
+    pub(super) device: Vec<usize>,
+    /// A process's name, which may hold the spaces that otherwise part cells.
+    pub(super) name: Option<usize>,
+    pub(super) count: usize,
 }
 
-/// Names without their separators. The first of each list is the one that errors suggest.
-const ACTION: &str = "op operation opcode rw readwrite rwbs direction dir iotype optype type \
-                      action command cmd";
-const OFFSET: &str = "offset byteoffset iooffset address addr position pos start";
-const SECTOR: &str = "lba sector startsector startlba lbn";
-const LENGTH: &str = "size length len iosize requestsize bytes nbytes";
-const SECTORS: &str = "sectors nsectors nrsectors sectorcount";
-const TIME: &str = "time timestamp ts starttime issuetime arrivaltime arrival datetime";
-const LATENCY: &str = "latency responsetime response duration lat";
-const DEVICE: &str =
-    "hostname host disknumber disk device deviceid dev asu lun volume file filename";
-
-const BYTE_UNITS: [(&str, u64); 3] =
-    [("b byte bytes", 1), ("sector sectors", 512), ("k kb kib", KIB)];
-const TIME_UNITS: [(&str, i128); 4] = [
-    ("s sec secs seconds", SECOND),
-    ("ms msec millis milliseconds", MILLISECOND),
-    ("us µs μs usec micros microseconds", MICROSECOND),
-    ("ns nsec nanos nanoseconds", 1),
-];
-
-/// The first column that has one of the `names`, and the unit that follows the name if any does.
-fn find<Unit: Copy>(
-    header: &[String],
-    names: &str,
-    units: &[(&str, Unit)],
-) -> Option<Column<Option<Unit>>> {
-    names.split(' ').find_map(|name| {
-        header.iter().enumerate().find_map(|(at, cell)| match cell.strip_prefix(name)? {
-            "" => Some((at, None)),
-            rest => {
-                let rest = rest.strip_prefix("in").unwrap_or(rest);
-                let unit = units.iter().find(|unit| unit.0.split(' ').any(|known| known == rest));
-                unit.map(|unit| (at, Some(unit.1)))
-            }
-        })
+fn byte_unit(unit: Option<&str>) -> Result<u64, String> {
+    let Some(unit) = unit else { return Ok(1) };
+    let bytes = unit_named(unit, &BYTE_UNITS).or_else(|| parse_size(unit).ok());
+    bytes.filter(|&bytes| bytes > 0).ok_or_else(|| {
+        format!("{unit:?} is not a unit of size: write bytes, sectors, or a size such as 4K")
     })
 }
 
+fn time_unit(unit: &str) -> Result<i128, String> {
+    let duration = || Some(parse_duration(unit).ok()?.as_nanos() as i128);
+    unit_named(unit, &TIME_UNITS).or_else(duration).filter(|&unit| unit > 0).ok_or_else(|| {
+        format!("{unit:?} is not a unit of time: write s, ms, us, ns, or a time such as 100ns")
+    })
+}
+
+fn codes(text: Option<&str>) -> Result<Codes, String> {
+    let Some(text) = text else { return Ok(Codes::None) };
+    let code = |name| text.split(':').find_map(|part| part.trim().strip_prefix(name));
+    match (text, code("read="), code("write=")) {
+        ("scsi", ..) => Ok(Codes::Scsi),
+        ("flags", ..) => Ok(Codes::Flags),
+        (_, Some(read), Some(write)) if read != write && text.split(':').count() == 2 => {
+            Ok(Codes::Pair { read: read.into(), write: write.into() })
+        }
+        _ => Err(format!("{text:?} names no codes: write op:read=0:write=1, op:scsi or op:flags")),
+    }
+}
+
+/// Reads each column's role in turn, as in `time:ms,-,op,offset:sectors,size`.
+impl FromStr for Columns {
+    type Err = String;
+    fn from_str(text: &str) -> Result<Self, String> {
+        const ROLES: [&str; 7] = ["op", "offset", "size", "time", "latency", "device", "name"];
+        let text = text.to_lowercase();
+        let mut columns: Vec<(&str, Option<&str>)> = Vec::new();
+        for column in text.split(',').map(str::trim) {
+            let parts = column.split_once(':').map(|(role, unit)| (role.trim(), Some(unit.trim())));
+            let (role, unit) = parts.unwrap_or((column, None));
+            let repeats = matches!(role, "device" | "-" | "");
+            if !repeats && !ROLES.contains(&role) {
+                return Err(format!("{role:?} is not one of {}, or - to skip", ROLES.join(", ")));
+            }
+            if !repeats && columns.iter().any(|earlier| earlier.0 == role) {
+                return Err(format!("two columns are named {role}"));
+            }
+            columns.push((role, unit));
+        }
+        let find = |role| columns.iter().position(|it| it.0 == role).map(|at| (at, columns[at].1));
+        let need = |role| find(role).ok_or_else(|| format!("no column is named {role}"));
+        let timed = |role| {
+            let unit =
+                |(at, unit): Column<Option<&str>>| Ok((at, unit.map(time_unit).transpose()?));
+            find(role).map(unit).transpose() as Result<_, String>
+        };
+        let (action, offset, length) = (need("op")?, need("offset")?, need("size")?);
+        Ok(Self {
+            action: (action.0, codes(action.1)?),
+            offset: (offset.0, byte_unit(offset.1)?),
+            length: (length.0, byte_unit(length.1)?),
+            time: timed("time")?,
+            latency: timed("latency")?.map(|(at, unit)| (at, unit.unwrap_or(SECOND))),
+            device: (0..columns.len()).filter(|&at| columns[at].0 == "device").collect(),
+            name: find("name").map(|(at, _)| at),
+            count: columns.len(),
+        })
+    }
+}
+
 impl Columns {
-    /// Timestamp, Hostname, DiskNumber, Type, Offset, Size, ResponseTime.
-    pub fn msr() -> Self {
-        Self {
-            action: 3,
-            offset: (4, 1),
-            length: (5, 1),
-            time: Some((0, Some(TICK))),
-            latency: Some((6, TICK)),
-            device: vec![1, 2],
+    /// Makes cells of a line's words: a name may be several words, or a cell after it blank.
+    pub(super) fn regroup(&self, words: &mut Vec<String>) {
+        let Some(after) = self.name.map(|at| at + 1) else { return };
+        match words.len().checked_sub(self.count) {
+            Some(extra) => drop(words.drain(after..after + extra)),
+            None if words.len() + 1 == self.count && after < self.count => {
+                words.insert(after, String::new());
+            }
+            None => {}
         }
-    }
-
-    /// ASU, LBA, Size, Opcode, Timestamp.
-    pub fn spc() -> Self {
-        Self {
-            action: 3,
-            offset: (1, 512),
-            length: (2, 1),
-            time: Some((4, Some(SECOND))),
-            latency: None,
-            device: vec![0],
-        }
-    }
-
-    /// The columns that a header names. `None` if it hardly names any.
-    pub fn named(cells: &[String]) -> Option<Result<Self, String>> {
-        let squeeze = |cell: &String| cell.replace(|c: char| !c.is_alphanumeric(), "");
-        let header: Vec<String> = cells.iter().map(squeeze).collect();
-        let plain = |names| find::<()>(&header, names, &[]).map(|(at, _)| at);
-        let byte_units = [&BYTE_UNITS[..], &[("mb mib", MIB)]].concat();
-        let bytes = |names, default| {
-            find(&header, names, &byte_units).map(|(at, unit)| (at, unit.unwrap_or(default)))
-        };
-        let offset = bytes(OFFSET, 1).or_else(|| bytes(SECTOR, 512));
-        let length = bytes(LENGTH, 1).or_else(|| plain(SECTORS).map(|at| (at, 512)));
-        let (action, offset, length) = match (plain(ACTION), offset, length) {
-            (Some(action), Some(offset), Some(length)) => (action, offset, length),
-            (None, Some(_), Some(_)) => return Some(Err(missing(ACTION))),
-            (Some(_), None, Some(_)) => return Some(Err(missing(OFFSET))),
-            (Some(_), Some(_), None) => return Some(Err(missing(LENGTH))),
-            _ => return None,
-        };
-        let msr_unit = plain("disknumber").and(plain("hostname")).map(|_| TICK);
-        let time =
-            |names| find(&header, names, &TIME_UNITS).map(|(at, unit)| (at, unit.or(msr_unit)));
-        Some(Ok(Self {
-            action,
-            offset,
-            length,
-            time: time(TIME),
-            latency: time(LATENCY).map(|(at, unit)| (at, unit.unwrap_or(SECOND))),
-            device: DEVICE.split(' ').filter_map(plain).collect(),
-        }))
     }
 
     /// `decimal_comma` says that a comma in a time starts its fraction.
-    pub fn parse(
+    pub(super) fn parse(
         &mut self,
         cells: &[String],
         decimal_comma: bool,
-    ) -> Result<Option<Entry>, String> {
+    ) -> Result<Parsed, String> {
         let filled = |at: usize| cells.get(at).map(String::as_str).filter(|cell| !cell.is_empty());
         let cell = |what: &str, at: usize| {
             filled(at).ok_or_else(|| format!("the {what} is missing from column {}", at + 1))
         };
-        let bytes = |what, (at, unit)| values::bytes(what, cell(what, at)?, unit);
-        let request = match values::action(cell("operation", self.action)?)? {
-            None => return Ok(None),
-            Some(Action::Flush) => FLUSH,
-            Some(action) => Request {
-                action,
-                offset: bytes("offset", self.offset)?,
-                length: bytes("size", self.length)?,
-            },
+        let bytes = |what, (at, unit)| move || values::bytes(what, cell(what, at)?, unit);
+        let Some(operation) = self.action.1.read(cell("operation", self.action.0)?)? else {
+            return Ok(Parsed::Nothing);
         };
+        let request =
+            operation.request(bytes("size", self.length), bytes("offset", self.offset))?;
+        let Some((request, flush_first)) = request else { return Ok(Parsed::Nothing) };
         let nanoseconds = |what, text, unit| {
             if !decimal_comma {
                 values::check_comma(what, text, unit)?;
@@ -141,17 +130,13 @@ impl Columns {
         };
         let time = self.time.as_mut().map(|(at, unit)| {
             let text = cell("time", *at)?;
-            nanoseconds("time", text, *unit.get_or_insert_with(|| values::unit_of(text)))
+            let likely = unit.unwrap_or_else(|| values::unit_of(text));
+            nanoseconds("time", text, likely).inspect(|_| *unit = Some(likely))
         });
         let latency =
             self.latency.and_then(|(at, unit)| Some(nanoseconds("latency", filled(at)?, unit)));
         let device: Vec<&str> = self.device.iter().filter_map(|&at| filled(at)).collect();
         let (time, latency) = (time.transpose()?, latency.transpose()?);
-        Ok(Some(Entry { request, device: device.join(" "), time, latency }))
+        Ok(Parsed::Request(Entry { request, flush_first, device: device.join(" "), time, latency }))
     }
-}
-
-fn missing(names: &str) -> String {
-    let name = names.split(' ').next().unwrap_or(names);
-    format!("the header has no column named {name}\n  help: a trace needs op, offset and size")
 }

@@ -1,9 +1,9 @@
 //! fio's `write_iolog`: lines of `[TIME] FILE ACTION [OFFSET LENGTH]`.
 
-use super::entry::{Entry, FLUSH};
+use super::entry::{Entry, Parsed};
 use super::lines::is_comment;
+use super::operation::Codes;
 use super::values::{self, MICROSECOND};
-use crate::lab::workload::{Action, Request};
 
 pub struct Fio {
     /// Version 3 starts each line with a time.
@@ -23,13 +23,18 @@ impl Fio {
         })
     }
 
-    pub fn parse(&mut self, line: &str) -> Result<Option<Entry>, String> {
-        if is_comment(line) || Self::from_header(line).is_some() {
-            return Ok(None);
+    pub fn parse(&mut self, line: &str) -> Result<Parsed, String> {
+        if is_comment(line) {
+            return Ok(Parsed::Nothing);
+        }
+        // fio appends to a log that exists.
+        if let Some(appended) = Self::from_header(line) {
+            *self = appended?;
+            return Ok(Parsed::Header);
         }
         let words: Vec<_> = line.split_whitespace().collect();
         let (file, name, offset, length) = match words[usize::from(self.timed).min(words.len())..] {
-            [_, .., "add" | "open" | "close"] => return Ok(None),
+            [_, .., "add" | "open" | "close"] => return Ok(Parsed::Nothing),
             [ref file @ .., name @ ("sync" | "datasync")] => (file, name, "0", "0"),
             [ref file @ .., name, offset, length] if !file.is_empty() => {
                 (file, name, offset, length)
@@ -39,21 +44,22 @@ impl Fio {
         if name == "wait" {
             self.waited += values::time("wait", offset, MICROSECOND)?;
             self.after_wait = true;
-            return Ok(None);
+            return Ok(Parsed::Nothing);
         }
-        let request = match values::action(name)? {
-            None => return Ok(None),
-            Some(Action::Flush) => FLUSH,
-            Some(action) => Request {
-                action,
-                offset: values::bytes("offset", offset, 1)?,
-                length: values::bytes("length", length, 1)?,
-            },
-        };
+        let Some(operation) = Codes::None.read(name)? else { return Ok(Parsed::Nothing) };
+        let bytes = |what, text| move || values::bytes(what, text, 1);
+        let request = operation.request(bytes("length", length), bytes("offset", offset))?;
+        let Some((request, flush_first)) = request else { return Ok(Parsed::Nothing) };
         let time = match self.timed {
             true => Some(values::time("time", words[0], MICROSECOND)?),
             false => std::mem::take(&mut self.after_wait).then_some(self.waited),
         };
-        Ok(Some(Entry { request, device: file.join(" "), time, latency: None }))
+        Ok(Parsed::Request(Entry {
+            request,
+            flush_first,
+            device: file.join(" "),
+            time,
+            latency: None,
+        }))
     }
 }

@@ -4,7 +4,12 @@ mod blkparse;
 mod columns;
 mod entry;
 mod fio;
+mod format;
+mod header;
 mod lines;
+mod operation;
+mod reader;
+mod source;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -12,34 +17,38 @@ mod values;
 
 use std::fs::File;
 use std::io::Read;
-use std::path::Path;
+use std::mem::take;
 use std::time::Duration;
 
-use anyhow::{Context, Error, Result, anyhow, bail};
+use anyhow::{Context, Result, bail};
 use rustc_hash::FxHashMap;
+
+pub use columns::Columns;
+pub use format::Format;
+pub use source::{Form, Source};
 
 use super::workload::{Action, LONGEST_REQUEST, Request};
 use crate::base::units::format_size;
-use crate::base::{MIB, text};
-use entry::Entry;
+use crate::base::{MIB, SECTOR};
+use entry::{Entry, Parsed};
 use lines::Lines;
+use reader::Reader;
+use source::Flaws;
+use values::SECOND;
 
-/// Lines of titles and notes that may come before the trace.
-const MAX_PREAMBLE: usize = 100;
 /// Devices after this many count as the last one.
 const MAX_DEVICES: usize = 4096;
 /// In nanoseconds: ten years.
-const LONGEST_TRACE: i128 = 10 * 366 * 86_400 * 1_000_000_000;
-
-const FORMATS: &str = "use an fio iolog, blkparse's text, an MSR Cambridge or SPC trace, or CSV \
-                       with columns named op, offset and size";
+const LONGEST_TRACE: i128 = 10 * 366 * 86_400 * SECOND;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Record {
     pub request: Request,
+    /// A flush must complete before the request starts.
+    pub flush_first: bool,
     /// Which of the trace's disks or files, counted from 0 as they appear.
     pub device: u32,
-    /// When it was sent, from the first request.
+    /// When it was sent, from the first request. It never goes back.
     pub time: Option<Duration>,
     /// How long it took when it was recorded.
     pub latency: Option<Duration>,
@@ -62,60 +71,85 @@ impl Record {
     }
 }
 
-enum Format {
-    Fio(fio::Fio),
-    Blkparse(blkparse::Blkparse),
-    Table(Box<table::Table>),
-}
-
-/// The records of a trace. It ends at its first error, which names the line.
+/// The records of a trace. A few bad lines are skipped, and reported to its [`Source`]. Many end
+/// it with an error, which names the first.
 pub struct Trace {
-    name: String,
+    source: Source,
     lines: Lines,
-    format: Format,
+    reader: Reader,
+    flaws: Flaws,
     devices: FxHashMap<String, u32>,
+    /// The recorded time that counts as zero.
     origin: Option<i128>,
+    /// The time of the last record.
+    latest: i128,
+    after_header: bool,
     has_requests: bool,
     ended: bool,
 }
 
+fn unreadable(source: &Source) -> String {
+    format!("cannot read the trace {}", source.path.display())
+}
+
+fn duration(nanoseconds: i128) -> Duration {
+    Duration::from_nanos(nanoseconds as u64)
+}
+
 impl Trace {
-    pub fn open(path: &Path) -> Result<Self> {
-        let name = path.display().to_string();
-        let file = File::open(path).with_context(|| format!("cannot open the trace {name}"))?;
-        Self::read(name, file)
+    pub fn open(source: &Source) -> Result<Self> {
+        let file = File::open(&source.path);
+        Self::read(
+            source,
+            file.with_context(|| format!("cannot open the trace {}", source.path.display()))?,
+        )
     }
 
-    pub fn read(name: String, input: impl Read + 'static) -> Result<Self> {
-        let start = || {
-            let mut lines = Lines::new(Box::new(text::decode(input)?));
-            detect(&mut lines).map(|format| (lines, format))
-        };
-        let (lines, format) = start().with_context(|| format!("cannot read the trace {name}"))?;
-        let (devices, origin, has_requests, ended) = Default::default();
-        Ok(Self { name, lines, format, devices, origin, has_requests, ended })
+    fn read(source: &Source, input: impl Read + 'static) -> Result<Self> {
+        let mut flaws = Flaws::default();
+        let mut lines = Lines::new(input).with_context(|| unreadable(source))?;
+        let reader = Reader::find(&mut lines, &source.form, &mut flaws)
+            .with_context(|| unreadable(source))?;
+        let (devices, origin, latest, after_header, has_requests, ended) = Default::default();
+        let source = source.clone();
+        Ok(Self {
+            source,
+            lines,
+            reader,
+            flaws,
+            devices,
+            origin,
+            latest,
+            after_header,
+            has_requests,
+            ended,
+        })
     }
 
     fn next_record(&mut self) -> Result<Option<Record>> {
         while let Some((number, line)) = self.lines.next()? {
-            let entry = match &mut self.format {
-                Format::Fio(fio) => fio.parse(&line),
-                Format::Blkparse(blkparse) => blkparse.parse(&line),
-                Format::Table(table) => table.parse(line, &mut self.lines),
-            };
-            let record = entry.and_then(|entry| entry.map_or(Ok(None), |entry| self.admit(entry)));
-            if let Some(record) = record.map_err(|why| anyhow!("line {number}: {why}"))? {
-                return Ok(Some(record));
+            let parsed = self.reader.parse(line, &mut self.lines);
+            match parsed.and_then(|parsed| self.admit(parsed)) {
+                Ok(None) => {}
+                Ok(record) => return Ok(record),
+                Err(why) => self.flaws.skip(number, &why),
+            }
+            if let Some(why) = self.flaws.refusal(false) {
+                bail!(why);
             }
         }
-        if !self.has_requests {
-            bail!("it holds no reads or writes");
+        match self.flaws.refusal(true) {
+            Some(why) => bail!(why),
+            None if !self.has_requests => bail!("it holds no reads or writes"),
+            None => Ok(None),
         }
-        Ok(None)
     }
 
-    fn admit(&mut self, entry: Entry) -> Result<Option<Record>, String> {
-        let Entry { request, device, time, latency } = entry;
+    fn admit(&mut self, parsed: Parsed) -> Result<Option<Record>, String> {
+        self.after_header |= matches!(parsed, Parsed::Header);
+        let Parsed::Request(Entry { request, flush_first, device, time, latency }) = parsed else {
+            return Ok(None);
+        };
         if request.length > LONGEST_REQUEST {
             let (length, most) = (format_size(request.length), format_size(LONGEST_REQUEST));
             return Err(format!("a request of {length} is longer than the limit of {most}"));
@@ -123,23 +157,38 @@ impl Trace {
         if request.offset > i64::MAX as u64 {
             return Err(format!("the offset {} is beyond any disk", request.offset));
         }
-        if request.action != Action::Flush && request.length == 0 {
-            return Ok(None);
+        if latency.is_some_and(|latency| !(0..=LONGEST_TRACE).contains(&latency)) {
+            return Err("a latency is longer than ten years".into());
         }
-        self.has_requests |= request.action != Action::Flush;
+        let time = time.map(|time| self.place(time)).transpose()?;
+        self.flaws.requests += 1;
+        if request.action != Action::Flush {
+            self.has_requests = true;
+            self.flaws.short += u64::from(request.length < SECTOR as u64);
+        }
         let count = self.devices.len();
         let device = match self.devices.get(&device) {
             Some(&known) => known,
             None if count == MAX_DEVICES => count as u32 - 1,
             None => *self.devices.entry(device).or_insert(count as u32),
         };
-        let duration = |nanoseconds: i128| match nanoseconds.abs() <= LONGEST_TRACE {
-            true => Ok(Duration::from_nanos(nanoseconds.max(0) as u64)),
-            false => Err("a time lies more than ten years from the first".to_string()),
-        };
-        let time =
-            time.map(|time| duration(time - *self.origin.get_or_insert(time))).transpose()?;
-        Ok(Some(Record { request, device, time, latency: latency.map(duration).transpose()? }))
+        Ok(Some(Record { request, flush_first, device, time, latency: latency.map(duration) }))
+    }
+
+    /// A recorded time, counted from the first. A recording that starts its clock afresh goes on
+    /// from the end of the one before.
+    fn place(&mut self, recorded: i128) -> Result<Duration, String> {
+        let origin = self.origin.get_or_insert(recorded);
+        if take(&mut self.after_header) {
+            *origin = (recorded - self.latest).min(*origin);
+        }
+        let time = recorded - *origin;
+        if time.abs() > LONGEST_TRACE {
+            return Err("a time lies more than ten years from the first".into());
+        }
+        self.flaws.unsorted += u64::from(time + SECOND < self.latest);
+        self.latest = self.latest.max(time);
+        Ok(duration(self.latest))
     }
 }
 
@@ -152,37 +201,12 @@ impl Iterator for Trace {
         }
         let next = self.next_record().transpose();
         self.ended = !matches!(next, Some(Ok(_)));
-        next.map(|next| next.with_context(|| format!("cannot read the trace {}", self.name)))
+        next.map(|next| next.with_context(|| unreadable(&self.source)))
     }
 }
 
-/// Passes over titles to the first line that shows the format, and leaves the requests unread.
-fn detect(lines: &mut Lines) -> Result<Format> {
-    let mut near_miss = None;
-    for _ in 0..MAX_PREAMBLE {
-        let Some((number, line)) = lines.next()? else { break };
-        let at_line = |why: String| anyhow!("line {number}: {why}");
-        if let Some(fio) = fio::Fio::from_header(&line) {
-            return fio.map(Format::Fio).map_err(at_line);
-        }
-        if blkparse::is_event(&line) {
-            lines.put_back(vec![(number, line)]);
-            return blkparse::Blkparse::survey(lines).map(Format::Blkparse);
-        }
-        match table::recognize(&line) {
-            table::Line::Header(table) => return Ok(Format::Table(table)),
-            table::Line::Row(table) => {
-                lines.put_back(vec![(number, line)]);
-                return Ok(Format::Table(table));
-            }
-            table::Line::BadHeader(why) => near_miss = Some(at_line(why)),
-            // To skip this as a title could drop a request without a word.
-            table::Line::Numbers => {
-                let why = format!("this is not a request in a known format\n  help: {FORMATS}");
-                return Err(near_miss.unwrap_or_else(|| at_line(why)));
-            }
-            table::Line::Title => {}
-        }
+impl Drop for Trace {
+    fn drop(&mut self) {
+        self.source.report(take(&mut self.flaws));
     }
-    Err(near_miss.unwrap_or_else(|| Error::msg(format!("it holds no trace\n  help: {FORMATS}"))))
 }

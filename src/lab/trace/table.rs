@@ -1,11 +1,13 @@
-//! Traces in rows of cells: MSR Cambridge, SPC, and CSV with a header.
+//! Traces in rows of cells: the public collections, biosnoop, and CSV with a header.
 
 use csv_core::{ReadRecordResult, Reader, ReaderBuilder};
 
 use super::columns::Columns;
-use super::entry::Entry;
+use super::entry::Parsed;
+use super::format::Format;
+use super::header;
 use super::lines::{LONGEST_LINE, Lines, is_comment};
-use super::values;
+use super::source::Form;
 
 const MAX_CELLS: usize = 1024;
 
@@ -14,7 +16,7 @@ pub struct Table {
     columns: Columns,
     /// Files that were joined repeat it.
     header: Option<Vec<String>>,
-    /// Cells in a row, which shows when a decimal comma has split one.
+    /// The most cells in a row, which shows when a decimal comma has split one.
     width: usize,
 }
 
@@ -23,49 +25,56 @@ pub enum Line {
     Header(Box<Table>),
     Row(Box<Table>),
     BadHeader(String),
-    /// Data, but in no known order.
-    Numbers,
+    /// Data, and why it does not fit the form that was given, if one was.
+    Numbers(Option<String>),
     Title,
 }
 
-pub fn recognize(line: &str) -> Line {
+pub fn recognize(line: &str, form: &Form) -> Line {
     let mut verdict = Line::Title;
     for delimiter in *b"\t;|, " {
         let mut splitter = Splitter::new(delimiter);
         let Some(cells) = splitter.split(line) else { continue };
-        let is_number = |cell: &String| cell.starts_with(|c: char| c.is_ascii_digit());
-        let numbers = cells.iter().filter(|cell| is_number(cell)).count();
-        let is_row = !is_comment(line)
-            && cells.len() >= 5
-            && numbers >= 4
-            && values::action(&cells[3]).is_ok();
-        let width = filled_width(&cells);
-        if is_row {
-            let is_msr = width >= 6 && (cells[3].len() > 1 || !is_number(&cells[1]));
-            let columns = if is_msr { Columns::msr() } else { Columns::spc() };
-            // An SPC row may carry any further cells.
-            let width = if is_msr { 7 } else { MAX_CELLS };
-            return Line::Row(Box::new(Table { splitter, columns, header: None, width }));
+        let (width, spaced) = (filled_width(&cells), delimiter == b' ');
+        if width == 0 {
+            return Line::Title;
         }
-        match Columns::named(&cells) {
+        let (format, named) = match form {
+            Form::Detect => {
+                (Format::of_row(&cells[..width], spaced), header::columns(&cells, None))
+            }
+            Form::Named(format) => (Some(*format), header::columns(&cells, Some(*format))),
+            Form::Columns(_) => (None, None),
+        };
+        match named {
             Some(Ok(columns)) => {
-                let width = cells.len();
-                return Line::Header(Box::new(Table {
-                    splitter,
-                    columns,
-                    header: Some(cells),
-                    width,
-                }));
+                let (width, header) = (columns.count, Some(cells));
+                return Line::Header(Box::new(Table { splitter, columns, header, width }));
             }
-            Some(Err(why)) if delimiter != b' ' => verdict = Line::BadHeader(why),
-            _ => {
-                // A title may hold a date, which spaces cut into numbers.
-                let fewest = if delimiter == b' ' { 4 } else { 2 };
-                let counts = cells.iter().filter(|cell| cell.parse::<f64>().is_ok()).count();
-                if counts >= fewest && 3 * counts >= width && !is_comment(line) {
-                    verdict = Line::Numbers;
-                }
+            Some(Err(why)) if !spaced => verdict = Line::BadHeader(why),
+            _ if is_comment(line) => continue,
+            _ => {}
+        }
+        // A title may hold a date, which spaces cut into numbers.
+        let numbers = cells.iter().filter(|cell| cell.parse::<f64>().is_ok()).count();
+        let is_data = numbers >= if spaced { 4 } else { 2 } && 3 * numbers >= width;
+        let columns = match form {
+            Form::Columns(columns) => Some(*columns.clone()),
+            _ => format.and_then(Format::columns),
+        };
+        let mut misfit = None;
+        if let Some(columns) = columns {
+            // SPC allows any further cells, and so do the user's own columns.
+            let is_open = format.is_none_or(|format| format == Format::Spc);
+            let width = if is_open { MAX_CELLS } else { columns.count };
+            let mut table = Box::new(Table { splitter, columns, header: None, width });
+            match table.row(cells) {
+                Err(why) if !matches!(form, Form::Detect) => misfit = Some(why),
+                _ => return Line::Row(table),
             }
+        }
+        if is_data {
+            verdict = Line::Numbers(misfit);
         }
     }
     verdict
@@ -76,23 +85,34 @@ fn filled_width(cells: &[String]) -> usize {
 }
 
 impl Table {
-    /// Takes further lines if a quoted cell runs on.
-    pub fn parse(&mut self, mut line: String, lines: &mut Lines) -> Result<Option<Entry>, String> {
+    /// Takes further lines if a quoted cell runs on into them, and they make a good row.
+    pub fn parse(&mut self, mut line: String, lines: &mut Lines) -> Result<Parsed, String> {
         if is_comment(&line) {
-            return Ok(None);
+            return Ok(Parsed::Nothing);
         }
+        let mut joined = 0;
         let cells = loop {
             if let Some(cells) = self.splitter.split(&line) {
                 break cells;
             }
-            match lines.next() {
-                Ok(Some((_, more))) if line.len() + more.len() < LONGEST_LINE => line += &more,
+            match lines.ahead(joined) {
+                Some(more) if line.len() + more.len() < LONGEST_LINE => line += more,
                 _ => return Err("a quotation mark is never closed".into()),
             }
+            joined += 1;
         };
+        self.row(cells).inspect(|_| lines.pass(joined))
+    }
+
+    fn row(&mut self, mut cells: Vec<String>) -> Result<Parsed, String> {
+        if self.header.as_ref() == Some(&cells) {
+            return Ok(Parsed::Header);
+        }
+        if self.splitter.delimiter == b' ' {
+            self.columns.regroup(&mut cells);
+        }
         match filled_width(&cells) {
-            0 => Ok(None),
-            _ if self.header.as_ref() == Some(&cells) => Ok(None),
+            0 => Ok(Parsed::Nothing),
             width if width > self.width => Err(format!(
                 "it has {width} cells where {} are expected\n  help: put quotation marks round \
                  a cell that holds the separator",

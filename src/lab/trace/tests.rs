@@ -1,9 +1,20 @@
-use std::io::{self, Cursor};
+use std::io::{self, Cursor, Write};
+
+use clap::ValueEnum;
 
 use super::*;
 
 /// The same three requests in each format.
-const SAMPLES: [&str; 8] = [
+const SAMPLES: [&str; 12] = [
+    "3,W,4096,8192,1577808000000001\n3,R,1048576,512,1577808000250001\n\
+     3,W,0,65536,1577808001500001\n",
+    "Timestamp,Response,IOType,LUN,Offset,Size\n1456000000.5,0.001,W,2,4096,8192\n\
+     1456000000.75,,R,2,1048576,512\n1456000002.0,0.002,W,2,0,65536\n",
+    "9000000000 7 db 8 16 W 6 0 0123456789abcdef0123456789abcdef\n\
+     9250000000 7 web server 2048 1 R 6 0 0123456789abcdef0123456789abcdef\n\
+     10500000000 7 db 0 128 W 6 0 0123456789abcdef0123456789abcdef\n",
+    "TIME(s)  COMM  PID DISK T SECTOR BYTES LAT(ms)\n0.000000 db 7 sda W 8 8192 0.70\n\
+     0.250000 Web Content 8 sda R 2048 512 0.10\n1.500000 ? 0 sda W 0 65536 1.25\n",
     "fio version 3 iolog\n10 my file add\n20 my file open\n1000 my file write 4096 8192\n\
      2000 my file trim 0 4096\n251000 my file read 1048576 512\n1501000 my file write 0 65536\n\
      1600000 my file close\n",
@@ -26,15 +37,39 @@ const SAMPLES: [&str; 8] = [
      64,0,W,1700000001500000\n",
 ];
 
+fn source(form: Form) -> Source {
+    Source::new("sample".into(), form)
+}
+
+fn read_from(source: &Source, bytes: impl Into<Vec<u8>>) -> Result<Vec<Record>> {
+    Trace::read(source, Cursor::new(bytes.into()))?.collect()
+}
+
 fn read(bytes: impl Into<Vec<u8>>) -> Result<Vec<Record>> {
-    Trace::read("sample".into(), Cursor::new(bytes.into()))?.collect()
+    read_from(&source(Form::Detect), bytes)
+}
+
+fn gzip(text: &str) -> Vec<u8> {
+    let mut packer = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    packer.write_all(text.as_bytes()).unwrap();
+    packer.finish().unwrap()
+}
+
+fn milliseconds(records: &[Record]) -> Vec<u128> {
+    records.iter().map(|record| record.time.unwrap().as_millis()).collect()
 }
 
 #[track_caller]
 fn assert_is_the_sample(bytes: impl Into<Vec<u8>>) {
-    let bytes = bytes.into();
+    assert_is_the_sample_as(Form::Detect, bytes);
+}
+
+#[track_caller]
+fn assert_is_the_sample_as(form: Form, bytes: impl Into<Vec<u8>>) {
+    let (source, bytes) = (source(form), bytes.into());
     let shown = String::from_utf8_lossy(&bytes).into_owned();
-    let records = read(bytes).unwrap_or_else(|error| panic!("{error:#} in\n{shown}"));
+    let records = read_from(&source, bytes).unwrap_or_else(|error| panic!("{error:#} in\n{shown}"));
+    assert_eq!(source.warnings(), [""; 0], "{shown}");
     let facts = |record: &Record| {
         let Request { action, offset, length } = record.request;
         (action, offset, length, record.time.unwrap().as_millis(), record.device)
@@ -53,6 +88,7 @@ fn every_format_reads_the_same_however_it_was_saved() {
         assert_is_the_sample(sample);
         assert_is_the_sample(sample.to_uppercase());
         assert_is_the_sample(sample.trim_end());
+        assert_is_the_sample([gzip(&sample[..20]), gzip(&sample[20..])].concat());
         assert_is_the_sample(format!(
             "Trace of 3 May 2024\n\n{}",
             sample.replace('\n', "\r\n\r\n")
@@ -84,6 +120,110 @@ fn tables_read_the_same_from_any_spreadsheet() {
         "time,op,offset,size\n2024-05-01 12:00:00,w,\"4,096\",8192.0\n\
          2024-05-01T12:00:00.25Z,r,\"1,048,576\",512\n2024-05-01 12:00:01.5,w,0,65536\n",
     );
+}
+
+#[test]
+fn collections_that_count_sectors_and_whole_seconds_are_read_so() {
+    let tencent = "1538323200,8,16,1,1063\n1538323202,2048,1,0,1063\n";
+    let cloudphysics = "1,5633898,2a,8192,8\n1,5633900,28,512,2048\n";
+    for text in [
+        tencent.into(),
+        format!("Timestamp,Offset,Size,IOType,VolumeID\n{tencent}"),
+        cloudphysics.into(),
+        format!("version,time,op,size,lbn\n{cloudphysics}"),
+    ] {
+        let records = read(text.clone()).unwrap();
+        let expected = [
+            Request { action: Action::Write, offset: 4096, length: 8192 },
+            Request { action: Action::Read, offset: MIB, length: 512 },
+        ];
+        assert_eq!(records.iter().map(|it| it.request).collect::<Vec<_>>(), expected, "{text}");
+        assert_eq!(milliseconds(&records), [0, 2000], "{text}");
+    }
+}
+
+#[test]
+fn what_cannot_be_detected_is_read_once_its_format_or_columns_are_named() {
+    let disksim = "0.0 0 8 16 0\n250.0 0 2048 1 1\n1500.0 0 0 128 0\n";
+    let mqsim = "1000 0 8 16 0\n250001000 0 2048 1 1\n1500001000 0 0 128 0\n";
+    for (format, text) in [(Format::Disksim, disksim), (Format::Mqsim, mqsim)] {
+        assert_is_the_sample_as(Form::Named(format), text);
+        assert!(format!("{:#}", read(text).unwrap_err()).contains("--trace-format"));
+    }
+    let columns = "size:sectors, -, OP:read=in:write=out, offset:4K, time:10ms".parse().unwrap();
+    let text = "n,who,way,page,tick\n16,a,out,1,0\n1,b,in,256,25\n128,c,out,0,150\n";
+    assert_is_the_sample_as(Form::Columns(Box::new(columns)), text);
+    for format in Format::value_variants() {
+        assert!(read_from(&source(Form::Named(*format)), "1 2 3\n").is_err(), "{format:?}");
+    }
+    for (roles, cause) in [
+        ("op,offset", "no column is named size"),
+        ("op,offset,size,size", "two columns"),
+        ("op,offset,weight", "\"weight\""),
+        ("op,offset:miles,size", "\"miles\""),
+        ("op,offset,size,time:0s", "\"0s\""),
+        ("op:read=0,offset,size", "names no codes"),
+    ] {
+        let error = roles.parse::<Columns>().unwrap_err();
+        assert!(error.contains(cause), "{error}");
+    }
+}
+
+#[test]
+fn a_few_bad_lines_are_skipped_and_counted_and_many_are_refused() {
+    let with_bad = |every: usize| {
+        let line = |at| if at % every == 1 { "r,x,512\n" } else { "r,0,512\n" };
+        format!("op,offset,size\n{}", (0..200).map(line).collect::<String>())
+    };
+    let few = source(Form::Detect);
+    assert_eq!(read_from(&few, with_bad(20)).unwrap().len(), 190);
+    let warning =
+        "sample: skipped 10 of 200 lines, first line 3: the offset \"x\" is not a whole number";
+    assert_eq!(few.warnings(), [warning]);
+    let error = format!("{:#}", read(with_bad(19)).unwrap_err());
+    assert!(error.contains("11 of 200 lines are bad, from line 3"), "{error}");
+
+    let packed = gzip(&with_bad(200));
+    let error = format!("{:#}", read(&packed[..packed.len() - 9]).unwrap_err());
+    assert!(error.contains("damaged or cut short"), "{error}");
+}
+
+#[test]
+fn sizes_below_a_sector_and_times_that_go_back_draw_a_warning() {
+    for (text, phrase) in [
+        ("op,offset,size\nr,0,8\nr,8,512\n", "1 of 2 requests are shorter than a sector"),
+        ("time,op,offset,size\n9,r,0,512\n5,r,0,512\n", "1 of 2 requests go back in time"),
+    ] {
+        let source = source(Form::Detect);
+        assert_eq!(read_from(&source, text).unwrap().len(), 2);
+        assert!(matches!(&source.warnings()[..], [only] if only.contains(phrase)), "{text}");
+    }
+}
+
+#[test]
+fn blkparse_flags_give_flushes_before_writes_and_fua() {
+    use Action::{Flush, FuaWrite, Read, Write};
+    let events = ["WS 8 + 8", "FWFSM 16 + 8", "WFS 24 + 8", "FWS 32 + 8", "FWS", "FN", "RAM 0 + 8"];
+    let text = events.map(|event| format!("8,0 1 1 0.5 7 Q {event} [jbd2/sda-8]\n")).concat();
+    let seen = read(text).unwrap().into_iter().map(|it| (it.flush_first, it.request.action));
+    let flush_first = [false, true, false, true, false, false, false].into_iter();
+    let actions = [Write, FuaWrite, FuaWrite, Write, Flush, Flush, Read];
+    assert_eq!(seen.collect::<Vec<_>>(), flush_first.zip(actions).collect::<Vec<_>>());
+}
+
+#[test]
+fn a_blkparse_time_that_wrapped_round_does_not_stretch_the_trace() {
+    let text = ["0.000000000", "1266874889.708658509", "0.250000000"]
+        .map(|time| format!("8,0 1 1 {time} 7 Q W 8 + 8 [a]\n"));
+    assert_eq!(milliseconds(&read(text.concat()).unwrap()), [0, 0, 250]);
+}
+
+#[test]
+fn an_iolog_that_was_appended_to_keeps_its_timing() {
+    for log in &SAMPLES[4..6] {
+        let records = read(log.repeat(2)).unwrap();
+        assert_eq!(milliseconds(&records), [0, 250, 1500, 1500, 1750, 3000], "{log}");
+    }
 }
 
 #[test]
@@ -122,9 +262,9 @@ fn an_endless_trace_is_read_as_it_comes() {
             b"8,0 1 1 0.1 7 D W 8 + 16 [a]\n".as_slice().read(buffer)
         }
     }
-    let trace = Trace::read("endless".into(), b"    ".chain(Endless)).unwrap();
+    let trace = Trace::read(&source(Form::Detect), b"    ".chain(Endless)).unwrap();
     assert_eq!(trace.take(10_000).filter(Result::is_ok).count(), 10_000);
-    assert!(Trace::read("one line".into(), io::repeat(b'7')).is_err());
+    assert!(Trace::read(&source(Form::Detect), io::repeat(b'7')).is_err());
 }
 
 #[test]

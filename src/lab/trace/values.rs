@@ -1,26 +1,29 @@
-//! Numbers and words in traces, as tools and spreadsheets write them. All text is lower case.
+//! Numbers in traces, as tools and spreadsheets write them. All text is lower case.
 
 use crate::base::units::parse_size;
-use crate::lab::workload::Action;
+use crate::base::{KIB, MIB};
 
 pub const MICROSECOND: i128 = 1000;
-pub const MILLISECOND: i128 = 1_000_000;
+const MILLISECOND: i128 = 1_000_000;
 pub const SECOND: i128 = 1_000_000_000;
 /// The unit of Windows file times.
-pub const TICK: i128 = 100;
+const TICK: i128 = 100;
 
-/// What an operation's name asks for: nothing, if it moves no data, as a trim.
-pub fn action(text: &str) -> Result<Option<Action>, String> {
-    match text {
-        "r" | "rd" | "read" | "reads" | "rs" | "ra" | "rm" => Ok(Some(Action::Read)),
-        "w" | "wr" | "write" | "writes" | "ws" | "wm" | "wsm" => Ok(Some(Action::Write)),
-        "f" | "flush" | "sync" | "fsync" | "datasync" | "fdatasync" => Ok(Some(Action::Flush)),
-        "d" | "t" | "trim" | "discard" | "unmap" => Ok(None),
-        _ => Err(format!("the operation {text:?} is not read, write, flush or trim")),
-    }
+/// Each unit's names, and its bytes or nanoseconds.
+pub const BYTE_UNITS: [(&str, u64); 4] =
+    [("b byte bytes", 1), ("sector sectors", 512), ("k kb kib", KIB), ("mb mib", MIB)];
+pub const TIME_UNITS: [(&str, i128); 4] = [
+    ("s sec secs seconds", SECOND),
+    ("ms msec millis milliseconds", MILLISECOND),
+    ("us µs μs usec micros microseconds", MICROSECOND),
+    ("ns nsec nanos nanoseconds", 1),
+];
+
+pub fn unit_named<Unit: Copy>(name: &str, units: &[(&str, Unit)]) -> Option<Unit> {
+    units.iter().find(|unit| unit.0.split(' ').any(|known| known == name)).map(|unit| unit.1)
 }
 
-fn is_digits(text: &str) -> bool {
+pub fn is_digits(text: &str) -> bool {
     !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit())
 }
 

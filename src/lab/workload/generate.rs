@@ -22,13 +22,14 @@ pub struct Generator {
     centre: f64,
 }
 
-/// One client's endless requests.
+/// The endless requests of one client, or of one queue of them.
 pub struct Stream {
     generator: Generator,
     rng: Rng,
     /// The position in the cycle of one run and the lone requests after it.
     turn: u64,
     last: Request,
+    writes: u64,
 }
 
 impl Generator {
@@ -67,6 +68,7 @@ impl Generator {
             rng: seeds.fork(),
             turn: 0,
             last,
+            writes: 0,
         })
     }
 }
@@ -109,7 +111,14 @@ impl Stream {
             Request { action, offset: self.offset(length), length }
         };
         self.turn = (self.turn + 1) % run_count.saturating_add(random_count);
+        self.writes += u64::from(self.last.action == Action::Write);
         self.last
+    }
+
+    /// Whether a flush is to follow the last request.
+    pub fn flush_follows(&self) -> bool {
+        let every = self.generator.workload.flush_every;
+        self.last.action == Action::Write && self.writes.is_multiple_of(every)
     }
 
     /// The think time before the next request, or in an open load the gap between arrivals.

@@ -1,47 +1,37 @@
 //! Loads to put on an array: described by a few numbers, or recorded in a trace.
 
+pub mod fio_job;
 mod generate;
+mod request;
 #[cfg(test)]
 mod tests;
 
 use std::fmt;
-use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
 
 pub use generate::{Generator, Stream};
+pub use request::{Action, LONGEST_REQUEST, Request};
 
+use super::trace::Source;
 use crate::base::units::{format_duration, format_size};
-use crate::base::{BLOCK64, MIB, SECTOR};
+use crate::base::{BLOCK64, SECTOR};
 
-pub const LONGEST_REQUEST: u64 = 256 * MIB;
 /// The most requests that any load keeps in flight.
 pub const MAX_CONCURRENCY: usize = 4096;
+/// A run of this many requests outlasts any measurement.
+pub const ENDLESS_RUN: u64 = 1 << 20;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Action {
-    Read,
-    Write,
-    Flush,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Request {
-    pub action: Action,
-    pub offset: u64,
-    pub length: u64,
-}
-
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug)]
 pub enum Load {
     Synthetic(Workload),
     Trace(Replay),
 }
 
 /// A trace, and how to pace it.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug)]
 pub struct Replay {
-    pub path: PathBuf,
+    pub source: Source,
     /// Ignore the recorded times, and keep this many requests in flight.
     pub concurrency: Option<usize>,
     /// How many times faster than it was recorded.
@@ -58,6 +48,10 @@ pub struct Workload {
     pub run_count: u64,
     /// Lone random requests between two runs.
     pub random_count: u64,
+    /// Clients that take turns in the same runs, as the requests in an fio job's queue do.
+    pub depth: usize,
+    /// The writes of such a group of clients between two of its flushes. 0 sends none.
+    pub flush_every: u64,
     pub hot_spot: Option<HotSpot>,
     /// Runs start on multiples of this. See [`Workload::alignment`] for the default.
     pub alignment: Option<u64>,
@@ -131,6 +125,8 @@ impl Workload {
             read_fraction,
             run_count: 1,
             random_count: 0,
+            depth: 1,
+            flush_every: 0,
             hot_spot: None,
             alignment: None,
             span: None,
@@ -161,6 +157,7 @@ impl Workload {
         }
         require((0.0..=1.0).contains(&self.read_fraction), "the read fraction is from 0 to 1")?;
         require(self.run_count > 0, "the run count is at least 1, which is a random load")?;
+        require(self.depth > 0, "the depth of a queue is at least 1")?;
         match self.arrivals {
             Arrivals::Closed { concurrency, .. } => check_concurrency(concurrency),
             Arrivals::Open { rate } => require(
@@ -193,6 +190,14 @@ impl Load {
         }
     }
 
+    /// What was amiss in a trace, once it has been replayed.
+    pub fn warnings(&self) -> Vec<String> {
+        match self {
+            Self::Synthetic(_) => Vec::new(),
+            Self::Trace(replay) => replay.source.warnings(),
+        }
+    }
+
     pub fn workload(&self) -> Option<&Workload> {
         match self {
             Self::Synthetic(workload) => Some(workload),
@@ -204,12 +209,21 @@ impl Load {
 impl FromStr for HotSpot {
     type Err = String;
     fn from_str(text: &str) -> Result<Self, String> {
-        let share = |part: &str| {
-            let percent: f64 = part.trim().trim_end_matches('%').parse().ok()?;
-            (percent > 0.0 && percent < 100.0).then_some(percent / 100.0)
+        let parts = text.split_once(['/', ':']).map(|(requests, space)| [requests, space]);
+        let bare = |part: &str| part.trim().parse::<f64>().ok();
+        // In 90/0.5 both are percentages, and in 0.9/0.1 neither is.
+        let whole = match parts.into_iter().flatten().filter_map(bare).any(|part| part >= 1.0) {
+            true => 100.0,
+            false => 1.0,
         };
-        let parts = text.split_once(['/', ':']);
-        let shares = parts.and_then(|(requests, space)| share(requests).zip(share(space)));
+        let share = |part: &str| {
+            let share = match part.trim().strip_suffix('%') {
+                Some(percent) => bare(percent)? / 100.0,
+                None => bare(part)? / whole,
+            };
+            (share > 0.0 && share < 1.0).then_some(share)
+        };
+        let shares = parts.and_then(|[requests, space]| share(requests).zip(share(space)));
         shares.map(|(requests, space)| Self { requests, space }).ok_or_else(|| {
             format!("{text:?} is not a hot spot: 90/10 sends 90% of requests to 10% of the space")
         })
@@ -231,6 +245,7 @@ impl fmt::Display for Workload {
         write!(out, ", {}% reads, ", percent(self.read_fraction))?;
         match (self.run_count, self.random_count) {
             (1, _) => write!(out, "random"),
+            (ENDLESS_RUN.., _) => write!(out, "sequential"),
             (run, 0) => write!(out, "runs of {run}"),
             (run, random) => write!(out, "runs of {run} with {random} random between"),
         }?;
@@ -243,6 +258,14 @@ impl fmt::Display for Workload {
                 write!(out, ", concurrency {concurrency}, thinking {}", format_duration(think_time))
             }
         }?;
+        if self.depth > 1 && self.run_count > 1 {
+            write!(out, ", {} to a stream", self.depth)?;
+        }
+        match self.flush_every {
+            0 => Ok(()),
+            1 => write!(out, ", each write flushed"),
+            writes => write!(out, ", a flush every {writes} writes"),
+        }?;
         if let Some(HotSpot { requests, space }) = self.hot_spot {
             write!(out, ", {}% to {}% of the space", percent(requests), percent(space))?;
         }
@@ -252,11 +275,11 @@ impl fmt::Display for Workload {
 
 impl fmt::Display for Load {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Replay { path, concurrency, speed } = match self {
+        let Replay { source, concurrency, speed } = match self {
             Self::Synthetic(workload) => return workload.fmt(out),
             Self::Trace(replay) => replay,
         };
-        write!(out, "the trace {}, ", path.display())?;
+        write!(out, "the trace {}, ", source.path.display())?;
         match concurrency {
             Some(concurrency) => write!(out, "at concurrency {concurrency}"),
             None if *speed == 1.0 => write!(out, "at its own pace"),
