@@ -110,6 +110,36 @@ fn the_report_has_curves_and_keeps_a_disks_name_as_text() {
 }
 
 #[test]
+fn the_report_marks_the_recommended_unit_and_leaves_out_flat_curves() {
+    let scratch = Scratch::new();
+    let light = "--level 0 --members 8 --stripe-unit 4M --request-size 2M --arrival-rate 2 --bare";
+    let advice = scratch.run(&format!("advise {light} --report r.html --json")).json();
+    let html = fs::read_to_string(scratch.path("r.html")).unwrap();
+    assert!(html.contains(">Predicted response time<") && !html.contains(">Predicted throughput<"));
+    let unit = number(&advice["recommended"]["stripe_unit"]) / 1024.0;
+    assert!(html.contains(&format!(">recommended: {unit} KiB, ")), "{html}");
+    assert_eq!(html.matches(" r=\"9\"").count(), 2, "{html}");
+    let gain = (100.0 * number(&advice["recommended"]["gain"])).round();
+    assert!(html.contains(&format!(" for {gain}% faster responses")), "{html}");
+    assert!(html.contains(&format!(">+{gain}%</td><td>recommended<")), "{html}");
+}
+
+#[test]
+fn the_server_takes_a_built_in_disk_and_warns_of_a_job_rate_without_a_unit() {
+    let scratch = Scratch::new();
+    scratch.create("--level 5 --name tank", 3);
+    let config = "listen = 'unix:nbd'\ncontrol = 'control'\n[[array]]\nname = 'tank'\n\
+                  members = ['m0', 'm1', 'm2']\nadvisor.disk-model = 'Wren4'\njob-rate = 50\n";
+    scratch.write("config.toml", config);
+    scratch.run("check-config config.toml").fails(0, &["warning: a job rate of 50 B/s"]);
+    let server = scratch.start(scratch.command("serve --config config.toml"));
+    server.wait_for_log("a job rate of 50 B/s");
+    assert_eq!(scratch.run("advise --json").json()["disk"]["name"], "wren4");
+    scratch.run("job limit 60").fails(0, &["warning: a job rate of 60 B/s"]);
+    assert_eq!(scratch.run("job limit 60M").fails(0, &[]).stderr, "");
+}
+
+#[test]
 fn a_user_can_replace_the_fuzzy_rules() {
     let scratch = Scratch::new();
     let fuzzy_unit = |options: &str| {

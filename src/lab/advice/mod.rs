@@ -10,9 +10,9 @@ pub use subject::{described_array, running_array, sized_like};
 
 use super::report::{Page, Plot, Scale, Sheet, significant};
 use crate::base::MIB;
-use crate::base::units::{format_duration, format_size};
+use crate::base::units::format_size;
 use crate::model::advice::{
-    Advice, Candidate, Question, RuleAdvice, Subject, Verdict, command, percent, rate,
+    Advice, Candidate, Question, RuleAdvice, Subject, Verdict, command, percent, rate, seconds,
     signed_percent,
 };
 use crate::model::demand::{Demand, Pace};
@@ -31,10 +31,6 @@ pub struct Consultation {
     /// `None` if there was no traffic at all.
     advice: Option<Advice>,
     rules: Vec<(RuleAdvice, Candidate)>,
-}
-
-fn seconds(time: f64) -> String {
-    format_duration(std::time::Duration::from_secs_f64(time.clamp(0.0, 1e12)))
 }
 
 impl Consultation {
@@ -139,12 +135,6 @@ impl Consultation {
         let mut sheet = Sheet::new(columns(headings.map(String::from)));
         for candidate in advice.candidates.iter().filter(|at| self.is_listed(advice, at)) {
             let Candidate { geometry, prediction, .. } = candidate;
-            let mark = match geometry {
-                _ if *geometry == advice.present.geometry => "now",
-                _ if *geometry != advice.recommended.geometry => "",
-                _ if advice.verdict == Verdict::Change => "recommended",
-                _ => "fastest",
-            };
             sheet.row(columns([
                 geometry.level().title(),
                 format_size(geometry.stripe_unit()),
@@ -155,7 +145,7 @@ impl Consultation {
                 signed_percent(candidate.gain),
                 format_size(candidate.capacity),
                 format!("{} lost", candidate.tolerance),
-                mark.into(),
+                mark(advice, candidate).into(),
             ]));
         }
         Some(sheet)
@@ -276,14 +266,20 @@ impl Consultation {
         }
         if let (Some(advice), Some(demand)) = (self.sound_advice(), &self.evidence.demand) {
             page.heading("Candidates");
-            page.plot(&by_unit(advice, "Predicted throughput", "MiB/s", |at| {
-                at.prediction.bytes_per_second / MIB as f64
-            }));
-            page.plot(&by_unit(advice, "Predicted response time", "ms", |at| {
-                at.prediction.response_time * 1e3
-            }));
+            let throughput = |at: &Candidate| at.prediction.bytes_per_second / MIB as f64;
+            let response = |at: &Candidate| at.prediction.response_time * 1e3;
+            let curves = [
+                by_unit(advice, "Predicted throughput", "MiB/s", throughput),
+                by_unit(advice, "Predicted response time", "ms", response),
+            ];
+            for plot in curves.iter().filter(|plot| !plot.is_flat()) {
+                page.plot(plot);
+            }
             self.candidates().map(|sheet| page.sheet(&sheet));
-            page.heading("If the load grows or shrinks").plot(&self.by_concurrency(advice, demand));
+            let by_concurrency = self.by_concurrency(advice, demand);
+            if !by_concurrency.is_flat() {
+                page.heading("If the load grows or shrinks").plot(&by_concurrency);
+            }
             self.rules()
                 .map(|sheet| page.heading("What the classic rules would say").sheet(&sheet));
         }
@@ -332,7 +328,21 @@ fn by_unit(advice: &Advice, title: &str, unit: &str, value: impl Fn(&Candidate) 
     for level in Level::ALL.into_iter().filter(|&level| of_level(advice, level).next().is_some()) {
         plot.series(&level.title(), of_level(advice, level).map(point));
     }
-    let now = &advice.present;
-    plot.series(&format!("now: {} {unit}", significant(value(now))), [point(now)]);
+    let mut marked = vec![&advice.present, &advice.recommended];
+    marked.dedup_by_key(|at| at.geometry);
+    for at in marked {
+        let (mark, size) = (mark(advice, at), format_size(at.geometry.stripe_unit()));
+        plot.mark(&format!("{mark}: {size}, {} {unit}", significant(value(at))), point(at));
+    }
     plot
+}
+
+/// What the table and the plots call a candidate, if anything.
+fn mark(advice: &Advice, candidate: &Candidate) -> &'static str {
+    match candidate.geometry {
+        shape if shape == advice.present.geometry => "now",
+        shape if shape != advice.recommended.geometry => "",
+        _ if advice.verdict == Verdict::Change => "recommended",
+        _ => "fastest",
+    }
 }

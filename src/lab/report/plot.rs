@@ -11,6 +11,8 @@ use crate::base::units::format_size;
 /// Steps along the horizontal axis.
 const WIDTH: f64 = 100_000.0;
 const MAX_TICKS: usize = 12;
+/// Values within this share of each other look the same.
+const FLAT: f64 = 0.01;
 
 /// What the horizontal axis measures.
 #[derive(Clone, Debug, PartialEq)]
@@ -28,6 +30,8 @@ pub struct Series {
     /// Empty if it needs no place in the legend.
     pub name: String,
     pub points: Vec<(f64, f64)>,
+    /// It is a ring round a point of another series.
+    pub is_mark: bool,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -82,8 +86,21 @@ impl Plot {
         let finite = |&(x, y): &(f64, f64)| self.scale.position(x).is_finite() && y.is_finite();
         let mut points: Vec<_> = points.into_iter().filter(finite).collect();
         points.sort_by(|a, b| a.0.total_cmp(&b.0));
-        self.series.push(Series { name: name.into(), points });
+        self.series.push(Series { name: name.into(), points, is_mark: false });
         self
+    }
+
+    /// Draws a ring round a point, and names it in the legend.
+    pub fn mark(&mut self, name: &str, point: (f64, f64)) -> &mut Self {
+        self.series(name, [point]).series.last_mut().expect("it was just added").is_mark = true;
+        self
+    }
+
+    /// Whether all its points lie at one height, so that it shows nothing.
+    pub fn is_flat(&self) -> bool {
+        let heights = || self.series.iter().flat_map(|series| &series.points).map(|point| point.1);
+        let highest = heights().fold(f64::MIN, f64::max);
+        heights().all(|height| highest - height <= FLAT * highest.abs())
     }
 
     pub fn to_svg(&self) -> String {
@@ -141,6 +158,9 @@ impl Plot {
                 let edge = |x: f64, bar: usize| place(x - 0.4 + width * bar as f64);
                 let bar = |&(x, y): &(f64, f64)| [(edge(x, index), 0.0), (edge(x, index + 1), y)];
                 chart.draw_series(points.map(|point| Rectangle::new(bar(point), style)))?;
+            } else if series.is_mark {
+                let ring = colour(index).stroke_width(3);
+                chart.draw_series(points.map(|&(x, y)| Circle::new((place(x), y), 9, ring)))?;
             } else {
                 let line =
                     LineSeries::new(points.map(|&(x, y)| (place(x), y)), style.stroke_width(2));

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 pub use candidates::{units, with_unit};
 pub use classic::{RuleAdvice, classic_rules};
-pub use wording::{command, percent, rate, shape, signed_percent};
+pub use wording::{command, percent, rate, seconds, shape, signed_percent};
 
 use super::demand::Demand;
 use super::disk::Disk;

@@ -99,7 +99,9 @@ fn an_open_load_that_is_kept_up_with_gains_in_response_time() {
     let open = Demand { pace: Pace::Open { rate: 2.0 }, ..Demand::random(2 * MIB, 1, 1.0) };
     let advice = ask(&subject, &open).advise();
     assert_eq!(advice.recommended.prediction.bytes_per_second, (4 * MIB) as f64);
-    assert!(advice.headline().ends_with("shorter response times."), "{}", advice.headline());
+    let gain = signed_percent(advice.recommended.gain).replace('+', " for ");
+    let headline = advice.headline();
+    assert!(headline.contains(&format!("{gain} faster responses")), "{headline}");
 }
 
 #[test]

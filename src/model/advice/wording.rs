@@ -1,14 +1,16 @@
 //! Advice in words.
 
+use std::time::Duration;
+
 use super::{Advice, ENOUGH_REQUESTS, MODEL_ERROR, Verdict};
 use crate::base::text::shell_word;
-use crate::base::units::{format_size, size_argument};
+use crate::base::units::{format_duration, format_size, size_argument};
 use crate::model::predict::{Limit, Prediction};
 use crate::raid::Geometry;
 
 /// A share as `35%`.
 pub fn percent(share: f64) -> String {
-    format!("{:.0}%", share * 100.0)
+    format!("{}%", (share * 100.0).round() as i64)
 }
 
 /// A gain as `+35%` or `-4%`.
@@ -19,6 +21,11 @@ pub fn signed_percent(gain: f64) -> String {
 /// Bytes a second as `1.5 MiB/s`.
 pub fn rate(bytes_per_second: f64) -> String {
     format!("{}/s", format_size(bytes_per_second as u64))
+}
+
+/// A time as `8.2 ms`.
+pub fn seconds(time: f64) -> String {
+    format_duration(Duration::from_secs_f64(time.clamp(0.0, 1e12)))
 }
 
 /// A shape in a few words: `a stripe unit of 64 KiB`, with its level if that is not `now`'s.
@@ -64,8 +71,9 @@ impl Advice {
                 percent(MODEL_ERROR)
             ),
             Verdict::Change if present.prediction.keeps_up && best.prediction.keeps_up => format!(
-                "Change to {then} for {} shorter response times.",
-                percent(best.gain / (1.0 + best.gain))
+                "Change to {then} for {gain} faster responses, from {} to {}.",
+                seconds(present.prediction.response_time),
+                seconds(best.prediction.response_time)
             ),
             Verdict::Change => format!(
                 "Change to {then} for {gain} more throughput, from {} to {}.",
