@@ -9,6 +9,7 @@ pub mod position;
 pub mod range_lock;
 pub mod task;
 pub mod text;
+pub mod toml_syntax;
 pub mod tuning;
 pub mod units;
 

@@ -3,7 +3,7 @@
 use std::ops::RangeInclusive;
 
 use super::{Disk, Rotating, Solid, forms};
-use crate::base::{KIB, MIB, TIB};
+use crate::base::{KIB, MIB, TIB, toml_syntax};
 
 macro_rules! built_in {
     ($($name:literal),*) => { [$(($name, include_str!(concat!("builtin/", $name, ".toml")))),*] };
@@ -43,9 +43,12 @@ impl Disk {
     }
 
     pub fn from_toml(text: &str) -> Result<Self, String> {
-        let why = |error: toml::de::Error| error.to_string();
-        let table = forms::plain(text.parse().map_err(why)?, "")?;
-        let disk: Self = table.try_into().map_err(|error| why(error).trim().replace('\n', " "))?;
+        let table = text.parse().map_err(|error| {
+            let (at, why) = toml_syntax::explain(text, &error);
+            format!("line {}: {why}", 1 + text.bytes().take(at).filter(|&it| it == b'\n').count())
+        })?;
+        let disk = forms::plain(table, "")?.try_into::<Self>();
+        let disk = disk.map_err(|error| error.to_string().trim().replace('\n', " "))?;
         disk.check().map(|()| disk)
     }
 
