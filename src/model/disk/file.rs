@@ -2,8 +2,8 @@
 
 use std::ops::RangeInclusive;
 
-use super::{Disk, Rotating, Solid};
-use crate::base::{KIB, MIB, TIB};
+use super::{Disk, Rotating, Solid, forms};
+use crate::base::{KIB, MIB, TIB, toml_syntax};
 
 macro_rules! built_in {
     ($($name:literal),*) => { [$(($name, include_str!(concat!("builtin/", $name, ".toml")))),*] };
@@ -34,13 +34,21 @@ fn within(key: &str, value: f64, range: RangeInclusive<f64>) -> Result<(), Strin
 }
 
 impl Disk {
+    /// Case and separators make no difference, and `ssd` is `sata-ssd`.
     pub fn built_in(name: &str) -> Option<Self> {
-        let (_, text) = BUILT_IN.iter().find(|(known, _)| known.eq_ignore_ascii_case(name))?;
+        let name = name.to_lowercase().replace(['-', '_', ' '], "");
+        let is_it = |known: &str| known.replace('-', "") == name || known == format!("sata-{name}");
+        let (_, text) = BUILT_IN.iter().find(|(known, _)| is_it(known))?;
         Some(Self::from_toml(text).expect("the built-in disks are tested"))
     }
 
     pub fn from_toml(text: &str) -> Result<Self, String> {
-        let disk: Self = toml::from_str(text).map_err(|error| error.to_string())?;
+        let table = text.parse().map_err(|error| {
+            let (at, why) = toml_syntax::explain(text, &error);
+            format!("line {}: {why}", 1 + text.bytes().take(at).filter(|&it| it == b'\n').count())
+        })?;
+        let disk = forms::plain(table, "")?.try_into::<Self>();
+        let disk = disk.map_err(|error| error.to_string().trim().replace('\n', " "))?;
         disk.check().map(|()| disk)
     }
 
