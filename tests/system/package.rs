@@ -30,6 +30,7 @@ fn the_package_has_its_parts_and_its_demo_works() {
     finish(scratch.tool("dpkg-deb").args(["--extract", &package, "root"])).ok();
     for part in [
         "lib/systemd/system/stripewise-scrub.timer",
+        "lib/udev/rules.d/63-stripewise.rules",
         "share/man/man1/stripewise-attach.1.gz",
         "share/bash-completion/completions/stripewise",
         "share/doc/stripewise/examples/stripewise.toml",
@@ -37,6 +38,13 @@ fn the_package_has_its_parts_and_its_demo_works() {
         assert!(scratch.path("root/usr").join(part).is_file(), "{part} is missing");
     }
     expect_working_demo(&scratch, "root/usr/bin/stripewise");
+
+    // What these lack is the owner's to give.
+    let owners = "bogus-mail-host,bogus-mail-host-in-debian-changelog,root-in-contact,\
+                  copyright-without-copyright-notice";
+    let lintian =
+        scratch.tool("lintian").args(["--suppress-tags", owners, &package]).output().unwrap();
+    assert!(lintian.status.success() && lintian.stdout.is_empty(), "{lintian:?}");
 }
 
 #[test]
