@@ -13,7 +13,7 @@ use crate::array::{self, CreateOptions, Created};
 use crate::base::BLOCK64;
 use crate::base::text::shell_word;
 use crate::base::units::{format_size, parse_size};
-use crate::config::{Config, DEFAULT_NAME, parse_name};
+use crate::config::{Config, DEFAULT_NAME, SYSTEM_SOCKET, parse_name};
 use crate::daemon::NewFiles;
 use crate::member::{self, Member, OpenOptions};
 use crate::model::disk::Disk;
@@ -121,7 +121,16 @@ pub fn run(mut args: Args) -> Result<()> {
             args.members.iter().chain(&args.journal).map(|name| shell_word(name).into()).collect()
         }
     };
-    output::print(format!("\nServe it with:\n  stripewise serve {}", paint(PLAIN, words.join(" "))))
+    let is_disk = |name: &String| name.starts_with("/dev/") && !Path::new(name).is_file();
+    let mut serve = paint(PLAIN, words.join(" "));
+    if args.config.is_none() && args.members.iter().chain(&args.journal).all(is_disk) {
+        let name = paint(PLAIN, shell_word(&options.name));
+        output::print(format!(
+            "\nMake it a device, now and at each boot:\n  stripewise enable {name}"
+        ))?;
+        serve = format!("--listen unix:{SYSTEM_SOCKET} {serve}");
+    }
+    output::print(format!("\nServe it with:\n  stripewise serve {serve}"))
 }
 
 fn fill_from(file: &Path, args: &mut Args) -> Result<()> {

@@ -8,6 +8,7 @@ pub mod output;
 
 mod add;
 mod advise;
+mod alert;
 mod attach;
 mod bench;
 mod check_config;
@@ -15,7 +16,9 @@ mod completions;
 mod create;
 mod demo;
 mod detach;
+mod disable;
 mod drain;
+mod enable;
 mod examine;
 mod explain;
 mod facts;
@@ -23,6 +26,7 @@ mod fail;
 mod health;
 mod job;
 mod manpages;
+mod mkfs;
 mod progress;
 mod remove;
 mod replace;
@@ -30,10 +34,12 @@ mod reshape;
 mod scan;
 mod scrub;
 mod serve;
+mod service;
 mod simulate;
 mod status;
 mod study;
 mod top;
+mod udev;
 mod validate;
 
 use std::process::ExitCode;
@@ -63,6 +69,8 @@ macro_rules! commands {
 commands! {
     Demo => demo,
     Create => create,
+    Enable => enable,
+    Disable => disable,
     Serve => serve,
     Scan => scan,
     Examine => examine,
@@ -88,6 +96,8 @@ commands! {
     Validate => validate,
     Completions => completions,
     Manpages => manpages,
+    Alert => alert,
+    Udev => udev,
 }
 
 /// Software RAID in user space, served over NBD
@@ -96,7 +106,7 @@ commands! {
 #[command(after_help = "Examples:
   stripewise demo
   stripewise create --level 5 --name tank /dev/sdb /dev/sdc /dev/sdd
-  stripewise serve --listen unix:/run/stripewise/nbd /dev/sdb /dev/sdc /dev/sdd
+  stripewise enable tank
   stripewise status")]
 struct Cli {
     #[command(subcommand)]

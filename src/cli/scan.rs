@@ -7,8 +7,8 @@ use super::args::working_folder;
 use super::{examine, output};
 use crate::array;
 use crate::config::resolve_pattern;
-use crate::daemon::scan::{Sight, look_at};
-use crate::member::{self, OpenError, discover};
+use crate::daemon::scan::survey;
+use crate::member::{self, discover};
 
 /// List the arrays on this machine's disks, or under some paths
 ///
@@ -34,22 +34,8 @@ pub fn run(args: Args) -> Result<()> {
             output::warn(format!("{path} names nothing that could be a member"));
         }
     }
-    let names = if args.paths.is_empty() {
-        discover::block_devices()
-    } else {
-        discover::under(&args.paths)
-    };
-    let found = member::runtime()?.block_on(async {
-        let mut members = Vec::new();
-        for sight in look_at(&discover::distinct(names)).await {
-            match sight {
-                Sight::Member(member, _) => members.push(member),
-                Sight::Other | Sight::Unopened(OpenError::Missing { .. }) => {}
-                Sight::Unopened(error) => output::warn(error.to_string().replace("\n  help:", ";")),
-            }
-        }
-        array::examine(&members).await
-    });
+    let (found, unread) = member::runtime()?.block_on(survey(&args.paths));
+    unread.iter().for_each(|error| output::warn(error.to_string().replace("\n  help:", ";")));
     if args.json {
         let array = |it: &array::Verdict| {
             let members: Vec<_> =

@@ -76,6 +76,10 @@ struct ServerOptions {
     #[arg(long, value_name = "NAMES", value_delimiter = ',')]
     local_users: Option<Vec<String>>,
 
+    /// Pass alerts to this socket, where `stripewise alert` runs the alert command unconfined
+    #[arg(long, value_name = "PATH")]
+    alert_socket: Option<PathBuf>,
+
     /// Threads for the socket work of second and later connections [default: cores - 1]
     #[arg(long, value_name = "N")]
     workers: Option<u8>,
@@ -199,6 +203,7 @@ impl ServerOptions {
             config.listen_is_default = false;
         }
         set(&mut config.control, path(&self.control));
+        set(&mut config.alert_socket, path(&self.alert_socket));
         set(&mut config.metrics, self.metrics.as_ref().map(place).map(Some));
         set(&mut config.tls.certificate, path(&self.tls_certificate));
         set(&mut config.tls.key, path(&self.tls_key));

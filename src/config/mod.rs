@@ -1,5 +1,6 @@
 //! The server's settings, and the TOML file that holds them.
 
+mod edit;
 mod entry;
 mod forms;
 mod keys;
@@ -14,6 +15,7 @@ use std::time::Duration;
 
 use tracing::level_filters::LevelFilter;
 
+pub use self::edit::ConfigFile;
 pub use self::forms::{parse_fraction, parse_name, parse_rate, resolve_member, resolve_pattern};
 pub use self::keys::Change;
 pub use self::listen::Listen;
@@ -27,6 +29,8 @@ use crate::{array, nbd};
 
 /// The file that the packaged service reads.
 pub const SYSTEM_FILE: &str = "/etc/stripewise/stripewise.toml";
+/// Where the packaged service listens.
+pub const SYSTEM_SOCKET: &str = "/run/stripewise/nbd";
 /// The name of an array that was created without one.
 pub const DEFAULT_NAME: &str = "array0";
 
@@ -49,6 +53,8 @@ pub struct Config {
     pub metrics: Option<Listen>,
     /// A program and its arguments. Empty for none.
     pub alert_command: Vec<String>,
+    /// Where to pass alerts on, for another process to run that command. It is no key of the file.
+    pub alert_socket: Option<PathBuf>,
     pub lock_memory: bool,
     /// Threads that take on the socket work of each array's second and later connections.
     pub workers: usize,
@@ -118,6 +124,7 @@ impl Default for Config {
             control: None,
             metrics: None,
             alert_command: Vec::new(),
+            alert_socket: None,
             lock_memory: true,
             workers: (cores - 1).min(8),
             log_format: LogFormat::Text,

@@ -1,6 +1,7 @@
 //! From the file's text to a checked [`Config`], or to an error that gives the line.
 
 use std::collections::{HashMap, HashSet};
+use std::ops::Range;
 use std::path::{self, Path};
 
 use toml::de::{DeTable, DeValue};
@@ -14,7 +15,7 @@ use crate::base::text::{escape, nearest, read_file};
 
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
-pub struct Error(Complaint);
+pub struct Error(pub(super) Complaint);
 
 impl Config {
     /// Reads and checks a file, and touches nothing that the file names.
@@ -41,6 +42,17 @@ impl Problem {
 }
 
 pub(super) fn parse(text: &str, folder: &Path) -> Result<Config, Problem> {
+    let (config, _) = parse_any(text, folder)?;
+    if config.arrays.is_empty() {
+        let why = "the file has no array\n  help: add an [[array]] table with a name and members";
+        return problem(text.len(), why);
+    }
+    Ok(config)
+}
+
+/// Accepts a file without arrays too. Also gives the bytes from each array's header to the next
+/// header that is not its own.
+pub(super) fn parse_any(text: &str, folder: &Path) -> Result<(Config, Vec<Range<usize>>), Problem> {
     let root = DeTable::parse(text).map_err(|error| syntax(text, &error))?;
     let (mut entries, mut tables) = (Vec::new(), Vec::new());
     for entry in entries_of(root.get_ref(), "", folder) {
@@ -71,11 +83,10 @@ pub(super) fn parse(text: &str, folder: &Path) -> Result<Config, Problem> {
         }
         config.arrays.push(array);
     }
-    if config.arrays.is_empty() {
-        let why = "the file has no array\n  help: add an [[array]] table with a name and members";
-        return problem(text.len(), why);
-    }
-    Ok(config)
+    let outermost = entries_of(root.get_ref(), "", folder);
+    let starts = || outermost.iter().flat_map(Entry::items).map(|entry| entry.at());
+    let extent = |start| start..starts().filter(|&at| at > start).min().unwrap_or(text.len());
+    Ok((config, tables.iter().map(Entry::at).map(extent).collect()))
 }
 
 /// Where each key that the file sets has its value.

@@ -17,7 +17,8 @@ use crate::config::ArrayConfig;
 use crate::member;
 use crate::nbd::Export;
 
-type Work = Box<dyn FnOnce(Rc<ServedArray>) + Send>;
+/// `None` ends the thread.
+type Work = Option<Box<dyn FnOnce(Rc<ServedArray>) + Send>>;
 
 /// Counts its own clones.
 #[derive(Clone, Default)]
@@ -36,6 +37,8 @@ pub struct ArrayThread {
     pub(super) connections: Tally,
     /// So does each that the array's own thread serves.
     pub(super) direct_connections: Tally,
+    /// Closes when the thread has let go of the members.
+    alive: watch::Receiver<()>,
 }
 
 impl ArrayThread {
@@ -43,7 +46,9 @@ impl ArrayThread {
     pub(super) async fn start(config: ArrayConfig, alerts: Alerts, stop: Stop) -> Result<Self> {
         let (work, inbox) = mpsc::unbounded_channel();
         let (started, outcome) = oneshot::channel();
+        let (living, alive) = watch::channel(());
         let thread = move || {
+            let _living = living;
             let _span =
                 config.name.as_ref().map(|name| tracing::error_span!("array", name).entered());
             match member::runtime() {
@@ -72,6 +77,7 @@ impl ArrayThread {
             export,
             connections: Tally::default(),
             direct_connections: Tally::default(),
+            alive,
         })
     }
 
@@ -79,9 +85,21 @@ impl ArrayThread {
         self.export.borrow().clone()
     }
 
+    pub(super) fn exports(&self) -> watch::Receiver<Export> {
+        self.export.clone()
+    }
+
+    /// Drops every task of an array that has been closed, and with them its members.
+    pub(super) async fn end(&self) {
+        let _ = self.work.send(None);
+        let _ = self.alive.clone().changed().await;
+    }
+
     /// Starts a task on the array's thread.
     pub fn spawn(&self, work: impl AsyncFnOnce(Rc<ServedArray>) + Send + 'static) {
-        let _ = self.work.send(Box::new(|served| drop(spawn_local(async { work(served).await }))));
+        let _ = self
+            .work
+            .send(Some(Box::new(|served| drop(spawn_local(async { work(served).await })))));
     }
 
     /// Runs `work` on the array's thread. It runs to its end even if this future is dropped.
@@ -96,7 +114,7 @@ impl ArrayThread {
 }
 
 async fn take_work(served: Rc<ServedArray>, mut inbox: mpsc::UnboundedReceiver<Work>) {
-    while let Some(work) = inbox.recv().await {
+    while let Some(Some(work)) = inbox.recv().await {
         work(served.clone());
     }
 }

@@ -1,5 +1,6 @@
 //! From an accepted socket to a session on the right thread.
 
+use std::net::SocketAddr;
 use std::os::fd::OwnedFd;
 use std::rc::Rc;
 
@@ -43,8 +44,12 @@ async fn converse(server: &Server, fd: OwnedFd, peer: &str, unix: bool) -> Resul
         () = server.stop.raised() => None,
         session = nbd::negotiate(Socket::new(fd)?, server, &policy) => session?,
     };
-    let Some(session) = session else { return Ok(()) };
+    let Some(mut session) = session else { return Ok(()) };
     let thread = server.thread(Some(&session.export().name))?;
+    session.follow(thread.exports());
+    // Only `attach` states a patience.
+    let is_local = unix || peer.parse().is_ok_and(|it: SocketAddr| it.ip().is_loopback());
+    let _attached = (is_local && !session.patience().is_zero()).then(|| server.stop.await_device());
     let name = session.export().name.clone();
     info!("{peer} connected to {name}{}", if session.is_tls() { " over TLS" } else { "" });
 

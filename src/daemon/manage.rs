@@ -58,7 +58,9 @@ impl ServedArray {
             Request::Limit { bytes_per_second } => self.limit_jobs(bytes_per_second),
             Request::Wait { job } => return self.report_progress(job, replies).await,
             Request::FollowPlans => return self.report_plans(replies).await,
-            Request::Status | Request::TestAlert => bail!("that request is not for one array"),
+            Request::Status | Request::TestAlert | Request::Reload | Request::Release { .. } => {
+                bail!("that request is not for one array")
+            }
         }
         replies.send(()).await
     }

@@ -4,7 +4,7 @@
 //! which also serves its first connection. Workers take on the socket work of further ones.
 
 pub mod advisor;
-mod alerts;
+pub mod alerts;
 mod array_thread;
 mod assemble;
 mod connections;
@@ -26,18 +26,19 @@ mod server;
 mod sockets;
 pub mod status;
 mod stop;
+pub mod systemctl;
 mod systemd;
 mod workers;
 
 use std::rc::Rc;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::spawn_local;
 use tracing::{error, info, warn};
 
 pub use self::new_files::NewFiles;
-use self::server::Server;
+use self::server::{Order, Server};
 use self::sockets::Sockets;
 use self::status::ServerStatus;
 use crate::config::{Config, LogFormat};
@@ -66,7 +67,7 @@ pub fn run(
         let mut hang_ups = signal(SignalKind::hangup())?;
         // Sockets come first: an address that is taken must not cost the members a recovery.
         let sockets = Sockets::open(&config, passed)?;
-        let server = Server::new(config, &sockets, stop.clone())?;
+        let (server, mut orders) = Server::new(config, &sockets, stop.clone())?;
         let started = systemd::patiently(server.start_arrays()).await;
         if started.is_ok() && !stop.is_raised() {
             unguarded.inspect(|why| warn!("{why}"));
@@ -75,17 +76,20 @@ pub fn run(
             status.exposure.iter().for_each(|exposure| warn!("{exposure}"));
             systemd::ready(&status);
             ready(&status);
+            let take_over = async || {
+                systemd::reloading();
+                let outcome = server.reload(reload()).await.map(|level| log.set_level(level));
+                systemd::ready(&server.status().await);
+                outcome.context("the settings stay as they were")
+            };
             loop {
                 tokio::select! {
                     () = stop.raised() => break,
-                    _ = hang_ups.recv() => {
-                        systemd::reloading();
-                        match server.reload(reload()).await {
-                            Ok(level) => log.set_level(level),
-                            Err(cause) => error!("the settings stay as they were: {cause:#}"),
-                        }
-                        systemd::ready(&server.status().await);
-                    }
+                    _ = hang_ups.recv() => take_over().await.unwrap_or_else(|it| error!("{it:#}")),
+                    Some((order, done)) = orders.recv() => drop(done.send(match order {
+                        Order::Reload => take_over().await,
+                        Order::Release(name) => server.release(&name).await,
+                    })),
                 }
             }
             systemd::stopping();

@@ -6,7 +6,7 @@ use std::time::Duration;
 use futures_util::{StreamExt, stream};
 use uuid::Uuid;
 
-use crate::array::{self, MemberReport};
+use crate::array::{self, Examination, MemberReport};
 use crate::base::task::within;
 use crate::member::{self, Io, Member, OpenError, OpenOptions, discover};
 use crate::nbd::Uri;
@@ -26,6 +26,22 @@ pub enum Sight {
 /// Looks at each name, and keeps their order.
 pub async fn look_at(names: &[String]) -> Vec<Sight> {
     stream::iter(names).map(|name| look(name)).buffered(AT_ONCE).collect().await
+}
+
+/// Examines whatever lies under some patterns, or without any on this machine's block devices.
+/// Also gives the reason for each thing there that could not be read.
+pub async fn survey(patterns: &[String]) -> (Examination, Vec<OpenError>) {
+    let names =
+        if patterns.is_empty() { discover::block_devices() } else { discover::under(patterns) };
+    let (mut members, mut unread) = (Vec::new(), Vec::new());
+    for sight in look_at(&discover::distinct(names)).await {
+        match sight {
+            Sight::Member(member, _) => members.push(member),
+            Sight::Other | Sight::Unopened(OpenError::Missing { .. }) => {}
+            Sight::Unopened(error) => unread.push(error),
+        }
+    }
+    (array::examine(&members).await, unread)
 }
 
 async fn look(name: &str) -> Sight {

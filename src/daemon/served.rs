@@ -149,7 +149,7 @@ impl ServedArray {
         info!("{detail}");
         let report = self.report(0);
         (report.health() != Health::Ok).then(|| Alert {
-            event: "started",
+            event: "started".into(),
             array: name.clone(),
             state: state.to_string(),
             member: None,

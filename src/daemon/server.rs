@@ -4,15 +4,15 @@ use std::cell::RefCell;
 use std::rc::Rc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use futures_util::future::join_all;
-use tokio::sync::{mpsc, watch};
+use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::{JoinHandle, spawn_local};
 use tokio::time::timeout;
 use tracing::level_filters::LevelFilter;
 use tracing::{error, info, warn};
 
-use super::alerts::{Alert, Alerts};
+use super::alerts::{Alert, Alerts, START_FAILED};
 use super::array_thread::ArrayThread;
 use super::sockets::Sockets;
 use super::status::{ServerStatus, Unavailable};
@@ -24,6 +24,14 @@ use crate::nbd::{Budget, Export, Exports, Policy, ServerTls};
 
 /// How long alerts that are still queued may delay the exit.
 const LAST_ALERTS: Duration = Duration::from_secs(5);
+
+/// A change to which arrays run. One task makes them all, one at a time.
+pub enum Order {
+    Reload,
+    Release(String),
+}
+
+type Ordered = (Order, oneshot::Sender<Result<()>>);
 
 pub struct Server {
     pub config: RefCell<Config>,
@@ -37,6 +45,7 @@ pub struct Server {
     policy: RefCell<Policy>,
     listen: Vec<Listen>,
     metrics: Option<Listen>,
+    orders: mpsc::Sender<Ordered>,
     alerts: Alerts,
     alerting: RefCell<Option<JoinHandle<()>>>,
     closed: tokio::sync::Notify,
@@ -48,7 +57,12 @@ fn load_tls(tls: &TlsConfig) -> Result<Option<ServerTls>> {
 }
 
 impl Server {
-    pub fn new(config: Config, sockets: &Sockets, stop: Stop) -> Result<Rc<Self>> {
+    pub fn new(
+        config: Config,
+        sockets: &Sockets,
+        stop: Stop,
+    ) -> Result<(Rc<Self>, mpsc::Receiver<Ordered>)> {
+        let (orders, ordered) = mpsc::channel(1);
         let (alerts, queue) = Alerts::new();
         let server = Rc::new(Self {
             stop,
@@ -59,13 +73,21 @@ impl Server {
             policy: Policy::new(config.limits, load_tls(&config.tls)?).into(),
             listen: sockets.nbd.iter().map(|listener| listener.address.clone()).collect(),
             metrics: sockets.metrics.as_ref().map(|listener| listener.address.clone()),
+            orders,
             alerts,
             alerting: RefCell::default(),
             closed: tokio::sync::Notify::new(),
             config: config.into(),
         });
         server.alerting.replace(Some(spawn_local(server.clone().deliver_alerts(queue))));
-        Ok(server)
+        Ok((server, ordered))
+    }
+
+    /// Waits until an order has been carried out.
+    pub async fn order(&self, order: Order) -> Result<()> {
+        let (done, outcome) = oneshot::channel();
+        let _ = self.orders.send((order, done)).await;
+        outcome.await.context("the server is stopping")?
     }
 
     /// Starts each array that does not run yet. It fails only if none runs then: one array's
@@ -101,7 +123,7 @@ impl Server {
                 if !self.stop.is_raised() {
                     let (array, state, detail) = (name.clone(), "failed".into(), reason.clone());
                     self.alerts.raise(Alert {
-                        event: "start-failed",
+                        event: START_FAILED.into(),
                         array,
                         state,
                         member: None,
@@ -155,23 +177,24 @@ impl Server {
         Ok(config.log_level)
     }
 
+    /// Stops and forgets one array that has no clients, so that its members are free.
+    pub async fn release(&self, name: &str) -> Result<()> {
+        let index = self.arrays.borrow().iter().position(|array| name_of(array) == name);
+        let Some(index) = index else { return Ok(()) };
+        let clients = self.thread(Some(name)).map_or(0, |thread| thread.connections.count());
+        ensure!(clients == 0, "array {name} has clients\n  help: disconnect them first");
+        self.config.borrow_mut().arrays.remove(index);
+        let Ok(thread) = self.arrays.borrow_mut().remove(index) else { return Ok(()) };
+        let closed = close_array(&thread).await;
+        thread.end().await;
+        closed
+    }
+
     /// Waits for the connections to end, then destages everything and marks the arrays clean.
     pub async fn close(&self) -> Result<()> {
         self.sessions.closed().await;
         let threads = self.threads();
-        let closed = join_all(threads.iter().map(async |thread| {
-            let name = thread.export().name;
-            thread.call(async |served| served.save_profile().await).await?;
-            thread.call(async |served| served.service.close().await).await?.with_context(|| {
-                format!(
-                    "array {name} was not stopped cleanly\n  help: its log is kept, and the next \
-                     start replays it"
-                )
-            })?;
-            info!("stopped {name} cleanly");
-            Ok(())
-        }))
-        .await;
+        let closed = join_all(threads.iter().map(|thread| close_array(thread))).await;
         self.closed.notify_one();
         if let Some(alerting) = self.alerting.take() {
             let _ = timeout(LAST_ALERTS, alerting).await;
@@ -189,8 +212,8 @@ impl Server {
             if !self.threads().is_empty() {
                 systemd::describe(&self.status().await);
             }
-            let command = self.config.borrow().alert_command.clone();
-            if let Err(cause) = alert.deliver(&command).await {
+            let config = self.config.borrow().clone();
+            if let Err(cause) = alert.deliver(&config).await {
                 warn!("{cause:#}");
             }
         }
@@ -256,6 +279,19 @@ impl Server {
             version: env!("CARGO_PKG_VERSION").into(),
         }
     }
+}
+
+async fn close_array(thread: &ArrayThread) -> Result<()> {
+    let name = thread.export().name;
+    thread.call(async |served| served.save_profile().await).await?;
+    thread.call(async |served| served.service.close().await).await?.with_context(|| {
+        format!(
+            "array {name} was not stopped cleanly\n  help: its log is kept, and the next start \
+             replays it"
+        )
+    })?;
+    info!("stopped {name} cleanly");
+    Ok(())
 }
 
 fn name_of(array: &Result<Rc<ArrayThread>, Unavailable>) -> String {

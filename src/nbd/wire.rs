@@ -42,6 +42,8 @@ pub mod option {
     /// Our own: how long the client's requests may wait through an outage, as 64 bits of
     /// milliseconds. The specification has no private range, but counts its options up from 1.
     pub const PATIENCE: u32 = u32::from_be_bytes(*b"SWPT");
+    /// Our own: as `INFO`, and connections that are open already may use the size that it gives.
+    pub const GROWTH: u32 = u32::from_be_bytes(*b"SWGR");
 }
 
 /// Kinds of reply to an option.

@@ -31,3 +31,12 @@ fn a_server_that_may_be_remote_is_refused_before_any_connection() {
     listener.set_nonblocking(true).unwrap();
     assert_eq!(listener.accept().unwrap_err().kind(), ErrorKind::WouldBlock);
 }
+
+#[test]
+fn an_array_is_named_once_and_plainly() {
+    let scratch = Scratch::new();
+    scratch.run("attach tank --array other").fails(2, &["is named already"]);
+    for line in ["enable a/b", "enable nbd0", "enable ..", "disable a%i"] {
+        scratch.run(line).fails(2, &["letters and digits"]);
+    }
+}

@@ -173,7 +173,10 @@ fn members_that_are_enlarged_in_place_give_their_room_on_request() {
     }
     wait_until("status tells", || scratch.run("status").ok().contains("reshape --grow"));
     let room = server.status()["growable_bytes"].as_u64().unwrap();
+    let mut open = server.connect();
     scratch.run("reshape --grow --wait").ok();
+    open.write(size as usize, &data[..MIB]);
+    assert_eq!(open.try_write((size + room) as usize, b"x"), Err(libc::ENOSPC as u32));
     assert!(server.connect().size == size + room && room > 2 * size);
     server.connect().write((size + room) as usize - MIB, &data[..MIB]);
     server.stop();
@@ -261,4 +264,19 @@ fn loopback_tcp_draws_a_warning_until_local_users_is_set() {
             server.wait_for_log("set local-users");
         }
     }
+}
+
+#[test]
+fn udev_learns_whose_member_a_disk_is_and_no_name_means_anything_to_it() {
+    let scratch = Scratch::new();
+    scratch.create("--level 1 --name a/$b", 2);
+    scratch.blank("blank", 8 * MIB);
+    let told = scratch.unchanged_by(|| scratch.run("udev m1").ok());
+    let uuid = format!("ID_FS_UUID={}", uuid_of(&scratch, "m1"));
+    for line in
+        ["ID_FS_TYPE=stripewise_member", "ID_FS_LABEL=a__b", r"ID_FS_LABEL_ENC=a\x2f\x24b", &uuid]
+    {
+        assert!(told.lines().any(|it| it == line), "no {line} in {told}");
+    }
+    assert_eq!(scratch.run("udev blank").ok(), "");
 }

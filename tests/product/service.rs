@@ -1,6 +1,7 @@
 //! The server as a service: its config file, reloads, logs, alerts and systemd's protocols.
 
 use std::fs;
+use std::io::Write;
 use std::os::fd::OwnedFd;
 use std::os::unix::net::{UnixDatagram, UnixListener, UnixStream};
 use std::time::Duration;
@@ -154,6 +155,74 @@ fn a_hot_spare_takes_over_and_each_change_runs_the_alert_command_without_a_shell
     let server = serve(&scratch, &format!("{config}\nwait-for-members = 0"));
     server.connect().expect(0, &data);
     wait_until("the degraded start is announced", || alerts().contains("|started|tank|degraded|"));
+}
+
+/// Sends one request to the control socket, and gives the reply.
+fn order(scratch: &Scratch, request: &str) -> String {
+    let mut stream = UnixStream::connect(scratch.path("control")).unwrap();
+    writeln!(stream, r#"{{"request": {request}}}"#).unwrap();
+    std::io::read_to_string(stream).unwrap()
+}
+
+#[test]
+fn an_array_without_clients_is_released_with_its_data_while_the_others_go_on() {
+    let scratch = Scratch::new();
+    let server =
+        serve(&scratch, &[SOCKETS, &mirror(&scratch, "a"), &mirror(&scratch, "b")].concat());
+    let (mut client, data) = (server.connect(), noise(1, 5000));
+    let mut other = Client::connect(&scratch.path("nbd"), "b").unwrap();
+    client.write(7, &data);
+    let release = || order(&scratch, r#"{"release": {"name": "a"}}"#);
+    assert!(release().contains("has clients"));
+    drop(client);
+    wait_until("the array is released", || release().contains("ok"));
+    assert_eq!(scratch.run("examine --json a0").json()[0]["clean"], true);
+    other.write(0, b"still served");
+    // The same process could not lock them again if it had kept hold of them.
+    assert!(order(&scratch, r#""reload""#).contains("ok"));
+    Client::connect(&scratch.path("nbd"), "a").unwrap().expect(7, &data);
+    other.expect(0, b"still served");
+}
+
+#[test]
+fn alerts_run_outside_the_server_where_they_can_and_a_failed_start_is_told_once() {
+    let scratch = Scratch::new();
+    let command = "alert-command = ['sh', '-c', 'echo $STRIPEWISE_EVENT $PLACE >> alerts']\n";
+    scratch.write("c.toml", [SOCKETS, command, &mirror(&scratch, "a")].concat());
+    let listener = UnixListener::bind(scratch.path("alert")).unwrap();
+    listener.set_nonblocking(true).unwrap();
+    // As systemd would.
+    let relay = |config: &str| {
+        let mut accepted = None;
+        wait_until("an alert is passed on", || {
+            accepted = listener.accept().ok();
+            accepted.is_some()
+        });
+        let stream = OwnedFd::from(accepted.unwrap().0);
+        let mut command = scratch.command(&format!("alert --config {config} --sent ."));
+        command.env("PLACE", "outside").stdin(stream.try_clone().unwrap()).stdout(stream);
+        Daemon::spawn(&mut command).wait()
+    };
+    let serve = || scratch.command("serve --config c.toml --alert-socket alert");
+    let server = scratch.start(serve());
+    scratch.write("failing.toml", "alert-command = 'false'\n[[array]]\nname = 'a'\nmembers = 'x'");
+    for (config, relayed, tested) in
+        [("c.toml", 0, 0), ("failing.toml", 0, 1), ("absent.toml", 1, 0)]
+    {
+        let mut test = Daemon::spawn(&mut scratch.command("health --test-alert"));
+        assert_eq!((relay(config), test.wait()), (Some(relayed), Some(tested)), "{config}");
+    }
+    server.stop();
+
+    for name in ["a0", "a1"] {
+        fs::remove_file(scratch.path(name)).unwrap();
+    }
+    for _ in 0..2 {
+        let mut failing = Daemon::spawn(&mut serve());
+        assert_eq!((relay("c.toml"), failing.wait()), (Some(0), Some(1)));
+    }
+    let alerts = fs::read_to_string(scratch.path("alerts")).unwrap();
+    assert_eq!(alerts, "test outside\ntest\nstart-failed outside\n");
 }
 
 #[test]

@@ -8,8 +8,13 @@ use crate::rig::{BINARY, Certificates, Scratch, finish};
 
 /// Runs the scenarios in one boot, and shows the end of the log of each that fails.
 fn boot(scratch: &Scratch, memory_mib: u32, scenarios: &[&str]) {
+    boot_kernel(scratch, "default", memory_mib, scenarios);
+}
+
+fn boot_kernel(scratch: &Scratch, kernel: &str, memory_mib: u32, scenarios: &[&str]) {
     fs::copy(BINARY, scratch.path("stripewise")).unwrap();
     let mut command = scratch.tool(Path::new(PROJECT).join("tests/guest/boot"));
+    command.env("GUEST_KERNEL", kernel);
     // It has a time limit of its own, longer than the rig's.
     let output = command.arg(".").arg(memory_mib.to_string()).args(scenarios).output().unwrap();
     let failed = scenarios.iter().filter(|name| !scratch.path(&format!("{name}.passed")).exists());
@@ -44,4 +49,20 @@ fn systemd_starts_mounts_upgrades_unmounts_and_stops_in_order() {
     let scratch = Scratch::new();
     build_package(&scratch);
     boot(&scratch, 512, &["systemd"]);
+}
+
+fn attach_enable_and_reboot(kernel: &str) {
+    let scratch = Scratch::new();
+    build_package(&scratch);
+    boot_kernel(&scratch, kernel, 768, &["attach", "enable"]);
+}
+
+#[test]
+fn an_enabled_array_outlives_unplugged_disks_a_poweroff_and_new_names() {
+    attach_enable_and_reboot("default");
+}
+
+#[test]
+fn an_enabled_array_does_the_same_under_the_newest_kernel() {
+    attach_enable_and_reboot("newest");
 }

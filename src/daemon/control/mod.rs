@@ -9,7 +9,7 @@ mod serve;
 use serde::{Deserialize, Serialize};
 
 pub use self::client::Client;
-pub use self::place::{is_live, own_place};
+pub use self::place::{is_live, own_place, service_place};
 pub(super) use self::replies::Replies;
 pub(super) use self::serve::accept;
 use crate::array::{JobId, JobOutcome, JobStatus, ReshapePreview};
@@ -72,6 +72,12 @@ pub enum Request {
         forget: bool,
     },
     TestAlert,
+    /// As SIGHUP, but the reply waits for the outcome.
+    Reload,
+    /// Stops an array that has no clients, and frees its members. A reload would start it again.
+    Release {
+        name: String,
+    },
 }
 
 /// A device that is to join an array.

@@ -10,7 +10,7 @@ use std::path::{self, Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use rustix::process::geteuid;
 
-use crate::config::{Config, SYSTEM_FILE};
+use crate::config::{ConfigFile, SYSTEM_FILE};
 
 const SYSTEM_PLACE: &str = "/run/stripewise/control";
 
@@ -55,6 +55,12 @@ pub fn own_place() -> Result<PathBuf> {
     Ok(folder.join("control"))
 }
 
+/// Where the packaged service puts its socket.
+pub fn service_place() -> PathBuf {
+    let file = ConfigFile::open(SYSTEM_FILE.as_ref()).ok();
+    file.and_then(|file| file.config().control.clone()).unwrap_or_else(|| SYSTEM_PLACE.into())
+}
+
 /// Whether a server listens there, even one that this user may not talk to.
 pub fn is_live(path: &Path) -> bool {
     UnixStream::connect(path)
@@ -69,14 +75,13 @@ pub(super) fn find() -> Result<PathBuf> {
         let session = is_private(&session, user).then(|| in_runtime_folder(&session));
         session.into_iter().chain(temporary.map(|folder| folder.join("control")))
     };
-    let configured = std::iter::once_with(|| Config::load(SYSTEM_FILE.as_ref()).ok()?.control);
     let behind_sudo = env::var("SUDO_UID").ok().and_then(|user| user.parse().ok());
     let user = geteuid().as_raw();
     let session = variable("XDG_RUNTIME_DIR").filter(|folder| is_private(folder, user));
     (session.map(|folder| in_runtime_folder(&folder)).into_iter())
         .chain(of_user(user))
         .chain([SYSTEM_PLACE.into()])
-        .chain(configured.flatten())
+        .chain(std::iter::once_with(service_place))
         .chain(behind_sudo.into_iter().flat_map(of_user))
         .find(|path| is_live(path))
         .context(

@@ -15,7 +15,7 @@ use tokio::time::timeout;
 
 use super::{Envelope, Replies, Request};
 use crate::daemon::alerts::Alert;
-use crate::daemon::server::Server;
+use crate::daemon::server::{Order, Server};
 use crate::daemon::sockets::Listener;
 
 const MAX_CLIENTS: usize = 128;
@@ -101,20 +101,22 @@ async fn dispatch(server: &Server, envelope: Envelope, replies: Replies) -> Resu
             replies.send(status).await
         }
         Request::TestAlert => {
-            let command = server.config.borrow().alert_command.clone();
+            let config = server.config.borrow().clone();
             ensure!(
-                !command.is_empty(),
+                !config.alert_command.is_empty(),
                 "the server has no alert command\n  help: set alert-command in its config file"
             );
             for array in server.status().await.arrays {
                 let (state, array) = (array.state().to_string(), array.name().into());
                 let detail = "this is a test of the alert command".into();
-                Alert { event: "test", array, state, member: None, detail }
-                    .deliver(&command)
+                Alert { event: "test".into(), array, state, member: None, detail }
+                    .deliver(&config)
                     .await?;
             }
             replies.send(()).await
         }
+        Request::Reload => replies.send(server.order(Order::Reload).await?).await,
+        Request::Release { name } => replies.send(server.order(Order::Release(name)).await?).await,
         request => {
             ensure!(!server.stop.is_raised(), "the server is stopping");
             let thread = server.thread(array.as_deref())?;

@@ -69,7 +69,19 @@ pub(super) fn late(limit: Duration) -> io::Error {
     io::Error::new(ErrorKind::TimedOut, format!("no answer within {limit:?}"))
 }
 
-async fn handshake(uri: &Uri, patience: Duration) -> io::Result<(Stream, Offer)> {
+/// What connections that are open already may use of an export. Only a server of ours tells.
+pub(in crate::nbd) async fn ask_growth(uri: &Uri, limit: Duration) -> io::Result<Option<Offer>> {
+    let ask = async {
+        let (mut stream, _) = greet(uri).await?;
+        let offer = describe(&mut stream, option::GROWTH, &uri.export).await?;
+        stream.send(&wire::encode_option(option::ABORT, &[])).await?;
+        Ok(offer)
+    };
+    within(limit, ask).await.unwrap_or_else(|| Err(late(limit)))
+}
+
+/// Gives a connection that is ready for options, and the flags that both sides have.
+async fn greet(uri: &Uri) -> io::Result<(Stream, u16)> {
     let tls = uri.tls.then(|| ClientTls::load(uri)).transpose()?;
     let fd: OwnedFd = match &uri.address {
         Address::Tcp { host, port } => {
@@ -93,12 +105,17 @@ async fn handshake(uri: &Uri, patience: Duration) -> io::Result<(Stream, Offer)>
             ((kind, reason), _) => return Err(refusal("TLS", kind, &reason)),
         };
     }
+    Ok((stream, flags))
+}
+
+async fn handshake(uri: &Uri, patience: Duration) -> io::Result<(Stream, Offer)> {
+    let (mut stream, flags) = greet(uri).await?;
     // An older kind of server hangs up on an option that it does not know.
     let haggles = flags & greeting::FIXED_NEWSTYLE != 0;
     if haggles && !patience.is_zero() {
         state_patience(&mut stream, patience).await?;
     }
-    if haggles && let Some(offer) = go(&mut stream, &uri.export).await? {
+    if haggles && let Some(offer) = describe(&mut stream, option::GO, &uri.export).await? {
         return Ok((stream, offer));
     }
     stream.send(&wire::encode_option(option::EXPORT_NAME, uri.export.as_bytes())).await?;
@@ -120,18 +137,18 @@ async fn state_patience(stream: &mut Stream, patience: Duration) -> io::Result<(
     }
 }
 
-/// Gives `None` if the server is too old to know the option.
-async fn go(stream: &mut Stream, export: &str) -> io::Result<Option<Offer>> {
+/// Sends an option of the form of `GO`. Gives `None` if the server does not know it.
+async fn describe(stream: &mut Stream, option: u32, export: &str) -> io::Result<Option<Offer>> {
     let mut request = Vec::new();
     wire::put_counted(&mut request, export.as_bytes());
     let wanted = [info::NAME, info::DESCRIPTION, info::BLOCK_SIZE];
     request.put_u16(wanted.len() as u16);
     request.extend(wanted.map(u16::to_be_bytes).as_flattened());
-    stream.send(&wire::encode_option(option::GO, &request)).await?;
+    stream.send(&wire::encode_option(option, &request)).await?;
     let (mut described, mut min_block, mut max_payload) = (None, 1, wire::USUAL_PAYLOAD);
     let (mut name, mut uuid) = (None, None);
     loop {
-        let (kind, data) = receive_answer(stream, option::GO).await?;
+        let (kind, data) = receive_answer(stream, option).await?;
         let mut data = &data[..];
         match kind {
             answer::INFO => match (data.try_get_u16(), data.len()) {

@@ -4,14 +4,35 @@ use std::fmt;
 use std::fs::{self, File};
 use std::io;
 use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
 use crate::base::SECTOR;
+use crate::nbd::Uri;
+
+/// Devices that nobody asked for by number start here, clear of those that somebody may yet ask for.
+const FIRST_CHOSEN: u16 = 100;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct KernelDevice(u16);
 
 impl KernelDevice {
+    /// Every one that is attached.
+    pub fn attached() -> Vec<Self> {
+        let all = names_in("/sys/block".as_ref()).filter_map(|name| name.parse::<Self>().ok());
+        let mut attached: Vec<_> = all.filter(|device| device.is_attached()).collect();
+        attached.sort_by_key(|device| device.0);
+        attached
+    }
+
+    /// The one that has this export already, or else a free one, which the driver makes on demand.
+    pub(super) fn choose(backend: &str) -> Self {
+        let attached = Self::attached();
+        let own = attached.iter().copied().find(|it| it.backend().as_deref() == Some(backend));
+        let free = || (FIRST_CHOSEN..u16::MAX).map(Self).find(|it| !attached.contains(it));
+        own.or_else(free).unwrap_or(Self(u16::MAX))
+    }
+
     pub(super) fn index(self) -> u32 {
         self.0.into()
     }
@@ -25,21 +46,39 @@ impl KernelDevice {
         self.attribute("backend")
     }
 
-    pub(super) fn size(self) -> u64 {
+    /// The export that `attach` gave it.
+    pub fn export(self) -> Option<Uri> {
+        self.backend()?.split(' ').next()?.parse().ok()
+    }
+
+    /// Opens an attribute that lasts as long as the present attachment, and no longer.
+    pub(super) fn pin(self) -> io::Result<File> {
+        File::open(self.folder().join("backend"))
+    }
+
+    /// Its own path, and those of its partitions.
+    pub(super) fn with_partitions(self) -> Vec<String> {
+        let paths = names_in(&self.folder()).map(|name| format!("/dev/{name}"));
+        paths.filter(|path| path.starts_with(&self.to_string())).chain([self.to_string()]).collect()
+    }
+
+    /// Has udev look at it again. The driver's own event comes before the export has its name.
+    pub(super) fn announce(self) {
+        self.set("uevent", "change");
+    }
+
+    pub fn size(self) -> u64 {
         let sectors = self.attribute("size").and_then(|text| text.parse::<u64>().ok());
         sectors.unwrap_or(0) * SECTOR as u64
     }
 
-    pub(super) fn is_read_only(self) -> bool {
+    pub fn is_read_only(self) -> bool {
         self.attribute("ro").is_some_and(|text| text == "1")
     }
 
     /// Changes a setting of its request queue, which matters for speed alone.
     pub(super) fn tune(self, setting: &str, value: u64) {
-        let path = format!("/sys/block/nbd{}/queue/{setting}", self.0);
-        if let Err(error) = fs::write(&path, value.to_string()) {
-            tracing::warn!("cannot set {path}: {error}");
-        }
+        self.set(&format!("queue/{setting}"), &value.to_string());
     }
 
     /// Opens it, unless it or a partition of it is mounted or otherwise claimed.
@@ -48,9 +87,24 @@ impl KernelDevice {
     }
 
     fn attribute(self, name: &str) -> Option<String> {
-        let text = fs::read_to_string(format!("/sys/block/nbd{}/{name}", self.0)).ok()?;
-        Some(text.trim_end().into())
+        Some(fs::read_to_string(self.folder().join(name)).ok()?.trim_end().into())
     }
+
+    fn set(self, attribute: &str, value: &str) {
+        let path = self.folder().join(attribute);
+        if let Err(error) = fs::write(&path, value) {
+            tracing::warn!("cannot set {}: {error}", path.display());
+        }
+    }
+
+    fn folder(self) -> PathBuf {
+        format!("/sys/block/nbd{}", self.0).into()
+    }
+}
+
+fn names_in(folder: &Path) -> impl Iterator<Item = String> + use<> {
+    let entries = fs::read_dir(folder).into_iter().flatten().flatten();
+    entries.filter_map(|entry| entry.file_name().into_string().ok())
 }
 
 impl FromStr for KernelDevice {

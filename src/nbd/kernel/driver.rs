@@ -25,6 +25,18 @@ const BACKEND: u16 = 10;
 const SOCKET_ITEM: u16 = 1;
 const SOCKET_FD: u16 = 1;
 
+/// A device and its export. The kernel refuses any change that does not repeat the export's name.
+pub struct Binding {
+    pub device: KernelDevice,
+    pub backend: String,
+}
+
+impl Binding {
+    fn addressed(&self) -> Attributes {
+        addressed(self.device).with_text(BACKEND, &self.backend)
+    }
+}
+
 /// What a device is to be.
 pub struct Shape {
     pub size: u64,
@@ -34,15 +46,13 @@ pub struct Shape {
     pub patience: Duration,
 }
 
-/// The driver, as it concerns one device.
 pub struct Driver {
     netlink: Netlink,
     family: Family,
-    device: KernelDevice,
 }
 
 impl Driver {
-    pub fn open(device: KernelDevice) -> io::Result<Self> {
+    pub fn open() -> io::Result<Self> {
         let netlink = Netlink::open()?;
         let family = netlink.family("nbd").or_else(|_| {
             let _ = Command::new("modprobe").arg("nbd").stderr(Stdio::null()).status();
@@ -55,12 +65,11 @@ impl Driver {
             ),
             _ => error,
         })?;
-        Ok(Self { netlink, family, device })
+        Ok(Self { netlink, family })
     }
 
-    /// The kernel keeps `backend`, and refuses any later change that does not repeat it.
-    pub fn connect(&self, backend: &str, socket: BorrowedFd, shape: &Shape) -> io::Result<()> {
-        let list = with_socket(self.addressed().with_text(BACKEND, backend), socket)
+    pub fn connect(&self, binding: &Binding, socket: BorrowedFd, shape: &Shape) -> io::Result<()> {
+        let list = with_socket(binding.addressed(), socket)
             .with(SIZE, shape.size.to_ne_bytes())
             .with(BLOCK_SIZE, u64::from(shape.block_size).to_ne_bytes())
             .with(SERVER_FLAGS, u64::from(shape.flags.bits()).to_ne_bytes())
@@ -71,30 +80,43 @@ impl Driver {
     }
 
     /// The kernel takes the socket if it has a dead one, and reports success either way.
-    pub fn offer(&self, backend: &str, socket: BorrowedFd) -> io::Result<()> {
-        self.call(RECONFIGURE, &with_socket(self.addressed().with_text(BACKEND, backend), socket))
+    pub fn offer(&self, binding: &Binding, socket: BorrowedFd) -> io::Result<()> {
+        self.call(RECONFIGURE, &with_socket(binding.addressed(), socket))
     }
 
-    pub fn resize(&self, backend: &str, size: u64) -> io::Result<()> {
-        let list = self.addressed().with_text(BACKEND, backend).with(SIZE, size.to_ne_bytes());
-        self.call(RECONFIGURE, &list)
+    pub fn resize(&self, binding: &Binding, size: u64) -> io::Result<()> {
+        self.call(RECONFIGURE, &binding.addressed().with(SIZE, size.to_ne_bytes()))
     }
 
-    pub fn disconnect(&self) -> io::Result<()> {
-        self.call(DISCONNECT, &self.addressed())
+    pub fn disconnect(&self, device: KernelDevice) -> io::Result<()> {
+        self.call(DISCONNECT, &addressed(device))
+    }
+
+    /// Fails if the device has been disconnected. For as long as something holds it open, sysfs
+    /// goes on showing it as attached, so only a change that changes nothing can tell.
+    pub fn check_not_cut_off(&self, device: KernelDevice) -> io::Result<()> {
+        let Some(backend) = device.backend() else { return Ok(()) };
+        match self.call(RECONFIGURE, &Binding { device, backend }.addressed()) {
+            Err(error) if error.kind() == ErrorKind::InvalidInput => Err(io::Error::new(
+                ErrorKind::ResourceBusy,
+                "it was detached by force, or gave up on its server, and is still in use\n  \
+                 help: unmount it, and close whatever has it open",
+            )),
+            outcome => outcome,
+        }
     }
 
     /// A socket on which the driver's notices arrive from now on.
     pub fn subscribe(&self) -> io::Result<Netlink> {
         let notices = Netlink::open()?;
-        notices.subscribe(self.family.group)?;
+        notices.subscribe(self.family.group).map_err(explain)?;
         Ok(notices)
     }
 
     /// Takes in every waiting notice, and says whether the device's connection may have died.
     /// A disconnection that was asked for brings no notice.
-    pub fn link_died(&self, notices: &Netlink) -> io::Result<bool> {
-        let (index, mut died) = (self.device.index().to_ne_bytes(), false);
+    pub fn link_died(&self, device: KernelDevice, notices: &Netlink) -> io::Result<bool> {
+        let (index, mut died) = (device.index().to_ne_bytes(), false);
         loop {
             match notices.notice() {
                 Ok((command, list)) => {
@@ -108,16 +130,27 @@ impl Driver {
         }
     }
 
-    fn addressed(&self) -> Attributes {
-        Attributes::default().with(INDEX, self.device.index().to_ne_bytes())
-    }
-
     fn call(&self, command: u8, list: &Attributes) -> io::Result<()> {
-        self.netlink.call(self.family.id, command, list).map(drop)
+        self.netlink.call(self.family.id, command, list).map(drop).map_err(explain)
     }
+}
+
+fn addressed(device: KernelDevice) -> Attributes {
+    Attributes::default().with(INDEX, device.index().to_ne_bytes())
 }
 
 fn with_socket(list: Attributes, socket: BorrowedFd) -> Attributes {
     let item = Attributes::default().with(SOCKET_FD, socket.as_raw_fd().to_ne_bytes());
     list.with_nested(SOCKETS, Attributes::default().with_nested(SOCKET_ITEM, item))
+}
+
+pub fn explain(error: io::Error) -> io::Error {
+    let text = match error.kind() {
+        ErrorKind::PermissionDenied => "only root may do that\n  help: run it with sudo",
+        ErrorKind::ResourceBusy => {
+            "it is in use\n  help: unmount it, and close whatever has it open"
+        }
+        _ => return error,
+    };
+    io::Error::new(error.kind(), text)
 }

@@ -41,7 +41,7 @@ pub fn check(request: &Request, terms: &Terms) -> Result<(), u32> {
         Ok(())
     } else if terms.export.read_only && (fills || request.command == command::TRIM) {
         Err(errno::EPERM)
-    } else if end.is_none_or(|end| end > terms.export.size) {
+    } else if end.is_none_or(|end| !terms.reaches(end)) {
         Err(if fills { errno::ENOSPC } else { errno::EINVAL })
     } else if has_data && request.length > MAX_PAYLOAD {
         Err(if terms.structured { errno::EOVERFLOW } else { errno::EINVAL })

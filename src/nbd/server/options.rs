@@ -97,7 +97,7 @@ impl<'a, E: Exports + ?Sized> Haggle<'a, E> {
                 self.structured = true;
                 Next::Option
             }
-            option::INFO | option::GO => self.info(data)?,
+            option::INFO | option::GO | option::GROWTH => self.info(data)?,
             option::LIST_META_CONTEXT | option::SET_META_CONTEXT => self.meta_context(data)?,
             option::PATIENCE => {
                 let millis = u64::from_be_bytes(data.try_into().map_err(|_| malformed())?);
@@ -204,6 +204,7 @@ impl<'a, E: Exports + ?Sized> Haggle<'a, E> {
         let allocation = self.allocation_of.as_ref() == Some(&export.name);
         Next::Transmit(Terms {
             export,
+            latest: None,
             structured: self.structured,
             allocation,
             patience: self.patience,

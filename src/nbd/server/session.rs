@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
 
 use crate::nbd::ServerTls;
 use crate::nbd::stream::Stream;
@@ -114,10 +114,18 @@ impl Policy {
 /// What a client and the server agreed on.
 pub(super) struct Terms {
     pub export: Export,
+    /// The export as it is now, if it can grow.
+    pub latest: Option<watch::Receiver<Export>>,
     pub structured: bool,
     /// The client may ask for block status.
     pub allocation: bool,
     pub patience: Duration,
+}
+
+impl Terms {
+    pub fn reaches(&self, end: u64) -> bool {
+        end <= self.export.size || self.latest.as_ref().is_some_and(|it| end <= it.borrow().size)
+    }
 }
 
 /// A connection that is ready for requests. It belongs to no runtime, so any thread may take it.
@@ -131,6 +139,11 @@ pub struct Session {
 impl Session {
     pub fn export(&self) -> &Export {
         &self.terms.export
+    }
+
+    /// Lets the client use the room that the export gains from now on.
+    pub fn follow(&mut self, latest: watch::Receiver<Export>) {
+        self.terms.latest = Some(latest);
     }
 
     /// How long the client would rather wait than get an error for an outage. It is zero unless
