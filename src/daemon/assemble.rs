@@ -11,7 +11,7 @@ use uuid::Uuid;
 use super::advisor::Stopwatches;
 use super::scan::{self, Sight};
 use super::stop::Stop;
-use crate::array;
+use crate::array::{self, MemberReport};
 use crate::base::complaint::Complaint;
 use crate::base::units::format_duration;
 use crate::cache::Service;
@@ -48,8 +48,13 @@ pub async fn assemble(
     stop: &Stop,
 ) -> Result<(Rc<Service>, Vec<String>)> {
     let deadline = Instant::now() + config.wait_for_members;
-    let mut found =
-        Found { members: Vec::new(), absent: Vec::new(), strangers: Vec::new(), stopwatches };
+    let mut found = Found {
+        members: Vec::new(),
+        reports: Vec::new(),
+        absent: Vec::new(),
+        strangers: Vec::new(),
+        stopwatches,
+    };
     found.look_for(config.devices().cloned().collect(), config).await?;
     if !config.wait_for_members.is_zero() && !found.is_enough(config).await {
         let awaited = Some(found.absent_names().join(", ")).filter(|names| !names.is_empty());
@@ -102,6 +107,8 @@ fn opener(config: &ArrayConfig, stopwatches: &Stopwatches) -> Opener {
 struct Found<'a> {
     stopwatches: &'a Stopwatches,
     members: Vec<Rc<dyn Member>>,
+    /// What they held when they were found by the config's uuid.
+    reports: Vec<MemberReport>,
     absent: Vec<(String, OpenError)>,
     /// Why each name was left out that leads to something other than the array with the config's uuid.
     strangers: Vec<String>,
@@ -145,12 +152,19 @@ impl Found<'_> {
 
     /// Drops the names that lead to something else, and adds those of the array's other devices.
     async fn sift(&mut self, uuid: Uuid, names: Vec<String>, config: &ArrayConfig) -> Vec<String> {
+        let held: Vec<_> = self.members.iter().map(|member| member.info().path.clone()).collect();
+        self.reports.retain(|report| held.contains(&report.path));
+        let looked = [&held[..], &names].concat();
         let (mut own, sights) = (Vec::new(), scan::look_at(&names).await);
         for (name, sight) in names.into_iter().zip(sights) {
             match sight {
                 Sight::Member(_, report) if report.uuid != uuid => self
                     .strangers
                     .push(format!("{name} belongs to array {}, not to {uuid}", report.uuid)),
+                Sight::Member(_, report) => {
+                    self.reports.push(*report);
+                    own.push(name);
+                }
                 Sight::Other if config.spares.contains(&name) => {}
                 // A forced start may find a superblock at its end.
                 Sight::Other if !config.settings.force => {
@@ -162,9 +176,10 @@ impl Found<'_> {
                 _ => own.push(name),
             }
         }
-        let held: Vec<_> = self.members.iter().map(|member| member.info().path.clone()).collect();
-        let found = scan::find(uuid, &[&held[..], &own].concat(), &config.search).await;
-        discover::distinct([held.clone(), own, found].concat()).split_off(held.len())
+        let found = scan::find(uuid, &self.reports, looked, &config.search).await;
+        own.extend(found.iter().map(|report| report.path.clone()));
+        self.reports.extend(found);
+        discover::distinct([held.clone(), own].concat()).split_off(held.len())
     }
 
     fn absent_names(&self) -> Vec<String> {

@@ -7,13 +7,15 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
+use futures_util::future::try_join_all;
 use tokio::sync::broadcast::error::RecvError;
+use tokio::task::spawn_blocking;
 use tokio::time::sleep;
 
 use super::control::{Joined, Joining, Newcomer, Progress, Replies, Request, Reshape, Reshaping};
 use super::new_files::NewFiles;
 use super::served::ServedArray;
-use super::status::is_away;
+use super::status::{ArrayReport, is_away};
 use crate::array::{Added, JobId, JobKind, ReplaceOptions, ReshapeRequest, ScrubOptions};
 use crate::lab::explain::Executed;
 use crate::member::{self, Member, OpenError, OpenOptions};
@@ -30,7 +32,7 @@ impl ServedArray {
             }
             Request::Observe { forget } => return replies.send(self.observe(forget).await?).await,
             Request::Fail { member } => {
-                let (name, path) = self.identify(member);
+                let (name, path) = self.identify(member).await?;
                 array.fail(&name).await?;
                 return replies.send(path).await;
             }
@@ -39,7 +41,7 @@ impl ServedArray {
                 return replies.send(self.add(new, journal).await?).await;
             }
             Request::Replace { old, new, keep_size } => {
-                let (name, path) = self.identify(old);
+                let (name, path) = self.identify(old).await?;
                 let options = ReplaceOptions { force: new.force, keep_size };
                 let replace = async |mut members: Vec<_>| {
                     array.replace(&name, members.remove(0), options).await
@@ -66,20 +68,14 @@ impl ServedArray {
     }
 
     /// The name by which the array knows a device that a user named in any way, and its path.
-    fn identify(&self, name: String) -> (String, String) {
-        let (report, real) = (self.report(0), fs::canonicalize(&name).ok());
-        let same =
-            |path: &str| path == name || (real.is_some() && fs::canonicalize(path).ok() == real);
-        if let Some(device) = report.devices().find(|device| same(&device.path)) {
-            return (device.path.clone(), device.path.clone());
-        }
-        let in_slot =
-            report.roles().find(|(role, device)| *role == name && !device.path.is_empty());
-        (name.clone(), in_slot.map_or(name.clone(), |(_, device)| device.path.clone()))
+    async fn identify(&self, name: String) -> Result<(String, String)> {
+        let report = self.report(0);
+        // A filesystem that hangs must not stop the array's thread.
+        Ok(spawn_blocking(move || identify(&report, name)).await?)
     }
 
     async fn remove(&self, member: String) -> Result<String> {
-        let (name, path) = self.identify(member);
+        let (name, path) = self.identify(member).await?;
         let removed = self.array().remove(&name).await;
         // One that never opened is unknown to the array, and only needs no longer to be tried.
         let was_left_out = self.left_out.borrow().contains(&path);
@@ -92,7 +88,7 @@ impl ServedArray {
 
     async fn add(&self, new: Newcomer, journal: bool) -> Result<Joining> {
         ensure!(
-            self.spare(&new.member).is_none(),
+            self.spare(&new.member).await?.is_none(),
             "{} is a spare of the array already\n  help: `stripewise remove` it first",
             new.member
         );
@@ -128,11 +124,12 @@ impl ServedArray {
             !self.array().read_only(),
             "the array is served read-only\n  help: serve it without --read-only"
         );
-        self.check_newcomers(names)?;
-        let spares: Vec<_> = names.iter().map(|name| self.spare(name)).collect();
+        self.check_newcomers(names).await?;
+        let spares = try_join_all(names.iter().map(|name| self.spare(name))).await?;
         let others = names.iter().zip(&spares).filter(|(_, spare)| spare.is_none());
         let others: Vec<_> = others.map(|(name, _)| name.clone()).collect();
-        let files = NewFiles::create(&others, size)?;
+        let to_create = others.clone();
+        let files = spawn_blocking(move || NewFiles::create(&to_create, size)).await??;
         let mut opened = self.open_members(&others).await?.into_iter();
         let outcome =
             admit(spares.into_iter().filter_map(|it| it.or_else(|| opened.next())).collect()).await;
@@ -144,19 +141,20 @@ impl ServedArray {
         Ok(outcome?)
     }
 
-    fn spare(&self, name: &str) -> Option<Rc<dyn Member>> {
-        self.array().operator().spare(&self.identify(name.into()).1)
+    async fn spare(&self, name: &str) -> Result<Option<Rc<dyn Member>>> {
+        let (_, path) = self.identify(name.into()).await?;
+        Ok(self.array().operator().spare(&path))
     }
 
-    fn check_newcomers(&self, names: &[String]) -> Result<()> {
+    async fn check_newcomers(&self, names: &[String]) -> Result<()> {
         let report = self.report(0);
         for name in names {
             let is_clear = Path::new(name).is_absolute() || crate::nbd::Uri::is_uri(name);
             ensure!(is_clear, "{name:?} is neither an absolute path nor a URI");
-            let (_, path) = self.identify(name.clone());
+            let (_, path) = self.identify(name.clone()).await?;
             let serves = report.devices().any(|device| device.path == path && !is_away(device));
             ensure!(
-                !serves || self.spare(name).is_some(),
+                !serves || self.array().operator().spare(&path).is_some(),
                 "{name} is part of the array already\n  help: `stripewise status` lists the members"
             );
         }
@@ -168,7 +166,7 @@ impl ServedArray {
         let geometry = target(&array.geometry(), &change)?;
         array.operator().look_round();
         let request = ReshapeRequest { geometry, keep_size: change.keep_size, force: change.force };
-        self.check_newcomers(&change.add)?;
+        self.check_newcomers(&change.add).await?;
         let mut sizes = Vec::new();
         for name in &change.add {
             sizes.push(
@@ -222,6 +220,16 @@ impl ServedArray {
             }
         }
     }
+}
+
+fn identify(report: &ArrayReport, name: String) -> (String, String) {
+    let real = fs::canonicalize(&name).ok();
+    let same = |path: &str| path == name || (real.is_some() && fs::canonicalize(path).ok() == real);
+    if let Some(device) = report.devices().find(|device| same(&device.path)) {
+        return (device.path.clone(), device.path.clone());
+    }
+    let in_slot = report.roles().find(|(role, device)| *role == name && !device.path.is_empty());
+    (name.clone(), in_slot.map_or(name.clone(), |(_, device)| device.path.clone()))
 }
 
 /// The geometry that a change leads to.

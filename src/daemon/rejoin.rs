@@ -8,10 +8,8 @@ use futures_util::future::join_all;
 use tokio::time::{Instant, sleep};
 use tracing::{debug, info};
 
-use super::assemble;
 use super::served::ServedArray;
 use super::stop::Stop;
-use crate::member::signature;
 use crate::nbd::Uri;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(500);
@@ -51,12 +49,7 @@ fn absent(served: &ServedArray) -> Vec<String> {
 }
 
 async fn rejoin(served: &ServedArray, uri: &str, stop: &Stop) -> Result<()> {
-    let member = served.open_member(uri).await?;
-    // Whatever else now answers at that address is not ours to overwrite.
-    let ours = assemble::array_of(&member).await == Some(served.array().uuid());
-    let spare = served.config.borrow().spares.iter().any(|spare| spare == uri);
-    let spare = spare && signature::is_blank(&*member).await?;
-    ensure!(ours || spare, "it does not hold a member of this array");
+    let member = served.open_unattended(uri).await?;
     ensure!(
         !stop.is_raised() && absent(served).iter().any(|name| name == uri),
         "it is no longer wanted"

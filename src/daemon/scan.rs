@@ -56,12 +56,23 @@ async fn look(name: &str) -> Sight {
     }
 }
 
-/// The devices of one array that `named` leaves out: those on this machine, under `search`, and
-/// wherever any of them last knew the others to be. Those that were told to leave stay out.
-pub async fn find(uuid: Uuid, named: &[String], search: &[String]) -> Vec<String> {
-    let mut names = [named, &discover::under(search), &discover::block_devices()].concat();
-    let (mut reports, mut done) = (Vec::<MemberReport>::new(), 0);
+/// The devices of one array beside those that are `known`: on this machine, under `search`, and
+/// wherever any of them last knew the others to be. Those that were told to leave stay out, and
+/// the names that have been `looked` at are not read again.
+pub async fn find(
+    uuid: Uuid,
+    known: &[MemberReport],
+    looked: Vec<String>,
+    search: &[String],
+) -> Vec<MemberReport> {
+    let mut names = discover::distinct(looked);
+    let (mut reports, mut done) = (known.to_vec(), names.len());
+    names.extend([discover::under(search), discover::block_devices()].concat());
     loop {
+        let newest = reports.iter().max_by_key(|report| report.generation);
+        let last_paths = newest.into_iter().flat_map(|report| &report.last_paths);
+        // A relative path is from another working folder.
+        names.extend(last_paths.filter(|it| it.starts_with('/') || Uri::is_uri(it)).cloned());
         names = discover::distinct(names);
         if done >= names.len() {
             break;
@@ -71,15 +82,10 @@ pub async fn find(uuid: Uuid, named: &[String], search: &[String]) -> Vec<String
             _ => None,
         }));
         done = names.len();
-        let newest = reports.iter().max_by_key(|report| report.generation);
-        let last_paths = newest.into_iter().flat_map(|report| &report.last_paths);
-        // A relative path is from another working folder.
-        names.extend(last_paths.filter(|it| it.starts_with('/') || Uri::is_uri(it)).cloned());
     }
-    // Of a member and its copies, only one that is named counts. Without one, the start is refused.
-    let is_named = |report: &MemberReport| {
-        reports.iter().any(|it| it.member_uuid == report.member_uuid && named.contains(&it.path))
-    };
-    let found = reports.iter().filter(|report| !report.dismissed && !is_named(report));
-    found.map(|report| report.path.clone()).collect()
+    // Of a member and its copies, only one that is known counts. Without one, the start is refused.
+    let is_known =
+        |report: &MemberReport| known.iter().any(|it| it.member_uuid == report.member_uuid);
+    reports.retain(|report| !report.dismissed && !is_known(report));
+    reports
 }

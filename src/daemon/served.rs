@@ -5,6 +5,7 @@ use std::rc::Rc;
 
 use anyhow::{Result, ensure};
 use tokio::sync::{Notify, watch};
+use tokio::task::spawn_blocking;
 use tracing::{info, warn};
 
 use super::advisor::Watcher;
@@ -108,6 +109,21 @@ impl ServedArray {
         Ok(self.open_members(&[name.into()]).await?.remove(0))
     }
 
+    /// Opens a device that may join with nobody there to notice that its name has come to mean
+    /// another disk: one of this array's own, or a spare of the config that is blank.
+    pub(super) async fn open_unattended(&self, name: &str) -> Result<Rc<dyn Member>> {
+        let member = self.open_member(name).await?;
+        if assemble::array_of(&member).await != Some(self.array().uuid()) {
+            let is_spare = self.config.borrow().spares.iter().any(|spare| spare == name);
+            ensure!(is_spare, "it does not hold a member of this array");
+            ensure!(
+                signature::is_blank(&*member).await?,
+                "it is not blank\n  help: if nothing on it is needed, `stripewise add` it"
+            );
+        }
+        Ok(member)
+    }
+
     pub(super) fn report(&self, connections: usize) -> ArrayReport {
         let mut volume = self.service.volume().status();
         volume.array.name.clone_from(&self.name);
@@ -165,20 +181,14 @@ impl ServedArray {
             let known = |device: &MemberStatus| {
                 device.path == *name && device.state != MemberState::Missing
             };
-            let is_held = member::identity(name).is_some_and(|it| array.operator().holds(&it));
+            let asked = name.clone();
+            let identity = spawn_blocking(move || member::identity(&asked)).await.ok().flatten();
+            let is_held = identity.is_some_and(|it| array.operator().holds(&it));
             if array.read_only() || is_held || self.report(0).devices().any(known) {
                 continue;
             }
-            let add = async {
-                let spare = self.open_member(name).await?;
-                // Nobody is there to notice that the name has come to mean another disk.
-                let is_ours = assemble::array_of(&spare).await == Some(array.uuid());
-                ensure!(
-                    is_ours || signature::is_blank(&*spare).await?,
-                    "it is not blank\n  help: if nothing on it is needed, `stripewise add` it"
-                );
-                anyhow::Ok(array.add(spare, false).await?)
-            };
+            let add =
+                async { anyhow::Ok(array.add(self.open_unattended(name).await?, false).await?) };
             match add.await {
                 Ok(_) => self.left_out.borrow_mut().retain(|absent| absent != name),
                 Err(cause) => warn!("cannot use the spare {name}: {cause:#}"),
