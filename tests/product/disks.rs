@@ -128,6 +128,33 @@ fn no_backup_and_no_repartitioned_disk_is_taken_for_a_member_that_has_gone() {
 }
 
 #[test]
+fn a_disk_stays_out_if_an_operator_failed_it_or_it_keeps_dropping_out() {
+    let scratch = Scratch::new();
+    let server = scratch.serve(&scratch.create("--level 1", 4));
+    let is_active = |slot: usize| server.status()["members"][slot]["state"] == "active";
+    let mut departures = 0;
+    let mut drop_out = |names: &[&str]| {
+        departures += names.len();
+        names.iter().for_each(|name| unplug(&scratch, name));
+        let expulsions = || server.log().matches("member-failed").count();
+        wait_until("they are expelled", || expulsions() == departures);
+    };
+    for _ in 0..3 {
+        drop_out(&["m2"]);
+        plug_in(&scratch, "m2", "m2");
+        wait_until("it is back", || is_active(2));
+    }
+    drop_out(&["m2", "m3"]);
+    scratch.run("fail m1").ok();
+    // Names are tried in order, so the others have had their turn once the last is back.
+    ["m2", "m3"].into_iter().for_each(|name| plug_in(&scratch, name, name));
+    wait_until("the last is back", || is_active(3));
+    assert!(!is_active(1) && !is_active(2));
+    scratch.run("add --wait m2").ok();
+    assert!(is_active(2));
+}
+
+#[test]
 fn a_configured_spare_is_taken_only_if_it_is_blank() {
     let scratch = Scratch::new();
     scratch.create("--level 1", 2);

@@ -63,3 +63,25 @@ fn mount_source(file: &File) -> Option<u64> {
     let source = mount.split_once(" - ")?.1.split(' ').nth(1)?;
     Some(fs::metadata(source.starts_with("/dev/").then_some(source)?).ok()?.rdev())
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_volume_on_a_partition_has_the_model_and_serial_number_of_its_disk() {
+        let sys = tempfile::tempdir().unwrap();
+        let path = |name: &str| sys.path().join(name);
+        for folder in ["sda/device", "sda/sda1", "dm-0/slaves"] {
+            fs::create_dir_all(path(folder)).unwrap();
+        }
+        fs::write(path("sda/device/model"), "WDC WD40EFRX    \n").unwrap();
+        fs::write(path("sda/device/vpd_pg80"), b"\0\x80\0\x0a  WD-12345").unwrap();
+        fs::write(path("sda/sda1/partition"), "1\n").unwrap();
+        std::os::unix::fs::symlink("../../sda/sda1", path("dm-0/slaves/sda1")).unwrap();
+        let found = hardware(&path("dm-0"));
+        assert_eq!(found.model.as_deref(), Some("WDC WD40EFRX"));
+        assert_eq!(found.serial.as_deref(), Some("WD-12345"));
+        assert_eq!(found.disks, ["sda"]);
+    }
+}
