@@ -128,6 +128,33 @@ fn no_backup_and_no_repartitioned_disk_is_taken_for_a_member_that_has_gone() {
 }
 
 #[test]
+fn a_disk_stays_out_if_an_operator_failed_it_or_it_keeps_dropping_out() {
+    let scratch = Scratch::new();
+    let server = scratch.serve(&scratch.create("--level 1", 4));
+    let is_active = |slot: usize| server.status()["members"][slot]["state"] == "active";
+    let mut departures = 0;
+    let mut drop_out = |names: &[&str]| {
+        departures += names.len();
+        names.iter().for_each(|name| unplug(&scratch, name));
+        let expulsions = || server.log().matches("member-failed").count();
+        wait_until("they are expelled", || expulsions() == departures);
+    };
+    for _ in 0..3 {
+        drop_out(&["m2"]);
+        plug_in(&scratch, "m2", "m2");
+        wait_until("it is back", || is_active(2));
+    }
+    drop_out(&["m2", "m3"]);
+    scratch.run("fail m1").ok();
+    // Names are tried in order, so the others have had their turn once the last is back.
+    ["m2", "m3"].into_iter().for_each(|name| plug_in(&scratch, name, name));
+    wait_until("the last is back", || is_active(3));
+    assert!(!is_active(1) && !is_active(2));
+    scratch.run("add --wait m2").ok();
+    assert!(is_active(2));
+}
+
+#[test]
 fn a_configured_spare_is_taken_only_if_it_is_blank() {
     let scratch = Scratch::new();
     scratch.create("--level 1", 2);
@@ -173,7 +200,10 @@ fn members_that_are_enlarged_in_place_give_their_room_on_request() {
     }
     wait_until("status tells", || scratch.run("status").ok().contains("reshape --grow"));
     let room = server.status()["growable_bytes"].as_u64().unwrap();
+    let mut open = server.connect();
     scratch.run("reshape --grow --wait").ok();
+    open.write(size as usize, &data[..MIB]);
+    assert_eq!(open.try_write((size + room) as usize, b"x"), Err(libc::ENOSPC as u32));
     assert!(server.connect().size == size + room && room > 2 * size);
     server.connect().write((size + room) as usize - MIB, &data[..MIB]);
     server.stop();
@@ -261,4 +291,19 @@ fn loopback_tcp_draws_a_warning_until_local_users_is_set() {
             server.wait_for_log("set local-users");
         }
     }
+}
+
+#[test]
+fn udev_learns_whose_member_a_disk_is_and_no_name_means_anything_to_it() {
+    let scratch = Scratch::new();
+    scratch.create("--level 1 --name a/$b", 2);
+    scratch.blank("blank", 8 * MIB);
+    let told = scratch.unchanged_by(|| scratch.run("udev m1").ok());
+    let uuid = format!("ID_FS_UUID={}", uuid_of(&scratch, "m1"));
+    for line in
+        ["ID_FS_TYPE=stripewise_member", "ID_FS_LABEL=a__b", r"ID_FS_LABEL_ENC=a\x2f\x24b", &uuid]
+    {
+        assert!(told.lines().any(|it| it == line), "no {line} in {told}");
+    }
+    assert_eq!(scratch.run("udev blank").ok(), "");
 }
