@@ -9,7 +9,7 @@ use crate::base::units::parse_size;
 use crate::base::{BLOCK64, KIB, SECTOR};
 use crate::config::resolve_member;
 use crate::daemon::control::{Client, Newcomer};
-use crate::raid::{Geometry, GeometrySpec, Layout, Level};
+use crate::raid::{Geometry, GeometrySpec, Layout, NamedLevel};
 
 /// The stripe unit of a command that has no reason to pick another.
 pub const DEFAULT_UNIT: u64 = 64 * KIB;
@@ -41,13 +41,18 @@ pub struct ShapeArgs {
 
 impl ShapeArgs {
     /// The geometry asked for, with `default_unit` if no unit was given.
-    pub fn spec(&self, level: Level, members: usize, default_unit: u64) -> GeometrySpec {
-        GeometrySpec {
-            layout: self.layout,
+    pub fn spec(
+        &self,
+        named: NamedLevel,
+        members: usize,
+        default_unit: u64,
+    ) -> Result<GeometrySpec> {
+        Ok(GeometrySpec {
+            layout: named.layout(self.layout).map_err(usage)?,
             groups: self.groups,
             second_unit: self.outer_unit.or(self.second_unit),
-            ..GeometrySpec::new(level, members, self.stripe_unit.unwrap_or(default_unit))
-        }
+            ..GeometrySpec::new(named.level, members, self.stripe_unit.unwrap_or(default_unit))
+        })
     }
 }
 
@@ -55,9 +60,9 @@ impl ShapeArgs {
 #[derive(Clone, Debug, clap::Args)]
 #[command(next_help_heading = "Geometry")]
 pub struct GeometryArgs {
-    /// 0, 1, 10, 5, 6, 50, 60 or two-unit-mirror
-    #[arg(long, value_name = "LEVEL")]
-    pub level: Option<Level>,
+    /// 0, 1, 10, 4, 5, 6, 50, 60 or two-unit-mirror
+    #[arg(long, value_name = "LEVEL", overrides_with = "level")]
+    pub level: Option<NamedLevel>,
 
     /// The number of members
     #[arg(long, value_name = "N")]
@@ -85,7 +90,7 @@ impl GeometryArgs {
             ));
         };
         let grain = if self.bare { SECTOR as u64 } else { BLOCK64 };
-        self.shape.spec(level, members, DEFAULT_UNIT).build_with_grain(grain).map_err(usage)
+        self.shape.spec(level, members, DEFAULT_UNIT)?.build_with_grain(grain).map_err(usage)
     }
 }
 

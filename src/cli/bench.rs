@@ -20,7 +20,7 @@ use crate::lab::bench::{Bench, Deadline, Report, Series, standard_loads, widths}
 use crate::lab::sweep::{self, Axis, Knob};
 use crate::member::{self, Io, OpenOptions};
 use crate::nbd::Uri;
-use crate::raid::Level;
+use crate::raid::{Level, NamedLevel};
 
 /// Measure real members alone and in arrays, and name what limits them
 ///
@@ -63,7 +63,7 @@ pub struct Args {
 
     /// The arrays' level [default: 5, or 1 for two members]
     #[arg(long, value_name = "LEVEL", help_heading = "Arrays")]
-    level: Option<Level>,
+    level: Option<NamedLevel>,
 
     /// Try each value of unit, level, members, concurrency or size, as in unit=16K..1M. Repeat it
     /// for every combination [default: growing numbers of members]
@@ -100,8 +100,8 @@ impl Args {
         if self.read_only || (count == 1 && !asks_for_arrays) {
             return Ok(Vec::new());
         }
-        let level = self.level.unwrap_or(if count < 3 { Level::Raid1 } else { Level::Raid5 });
-        let spec = self.shape.spec(level, count, DEFAULT_UNIT);
+        let level = if count < 3 { Level::Raid1 } else { Level::Raid5 };
+        let spec = self.shape.spec(self.level.unwrap_or(level.into()), count, DEFAULT_UNIT)?;
         let axes = if self.sweep.is_empty() { vec![widths(spec)] } else { self.sweep.clone() };
         let loads = match described {
             true => {

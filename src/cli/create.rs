@@ -17,7 +17,7 @@ use crate::config::{Config, DEFAULT_NAME, parse_name};
 use crate::daemon::NewFiles;
 use crate::member::{self, Member, OpenOptions};
 use crate::model::disk::Disk;
-use crate::raid::{Geometry, Level};
+use crate::raid::{Geometry, Level, NamedLevel};
 
 /// A member that holds fewer units than this gets a smaller unit by default.
 const FEWEST_UNITS: u64 = 1024;
@@ -34,9 +34,9 @@ const FEWEST_UNITS: u64 = 1024;
       /dev/sdb /dev/sdc /dev/sdd /dev/sde /dev/sdf
   stripewise create --config /etc/stripewise/stripewise.toml")]
 pub struct Args {
-    /// 0, 1, 10, 5, 6, 50, 60 or two-unit-mirror
+    /// 0, 1, 10, 4, 5, 6, 50, 60 or two-unit-mirror
     #[arg(long, required_unless_present = "config")]
-    pub level: Option<Level>,
+    pub level: Option<NamedLevel>,
 
     #[command(flatten)]
     pub shape: ShapeArgs,
@@ -142,7 +142,7 @@ fn fill_from(file: &Path, args: &mut Args) -> Result<()> {
         ))
     );
     (args.name, args.members, args.journal) = (array.name, array.members, array.journals);
-    args.level = args.level.or(array.level);
+    args.level = args.level.or(array.level.map(NamedLevel::from));
     args.shape.layout = args.shape.layout.or(array.layout);
     args.shape.stripe_unit = args.shape.stripe_unit.or(array.stripe_unit);
     Ok(())
@@ -153,7 +153,7 @@ pub fn make(args: &Args) -> Result<Made> {
     let level = args.level.ok_or_else(|| {
         usage("the array has no level\n  help: give --level, or set level in the file")
     })?;
-    let shape = |unit| args.shape.spec(level, args.members.len(), unit).build().map_err(usage);
+    let shape = |unit| args.shape.spec(level, args.members.len(), unit)?.build().map_err(usage);
     shape(BLOCK64)?;
     let names = [&args.members[..], &args.journal].concat();
     let files = NewFiles::create(&names, args.member_size)?;
@@ -171,7 +171,7 @@ pub fn make(args: &Args) -> Result<Made> {
         };
         let warnings = warnings(&members, &journals, &geometry);
         let created = array::create(members, journals, &options).await?;
-        let chosen = args.shape.stripe_unit.is_none() && level != Level::Raid1;
+        let chosen = args.shape.stripe_unit.is_none() && geometry.level() != Level::Raid1;
         let reason =
             chosen.then(|| format!("The stripe unit is {} because {reason}.", format_size(unit)));
         anyhow::Ok(Made { options, created, reason, warnings })

@@ -44,7 +44,7 @@ pub fn run(args: Args) -> Result<()> {
     if members.is_empty() {
         members = (0..MEMBERS).map(|number| image(&args.dir, number)).collect();
         let mut wanted = create::Args {
-            level: Some(Level::Raid5),
+            level: Some(Level::Raid5.into()),
             name: Some("demo".into()),
             member_size: Some(MEMBER_SIZE),
             members: members.clone(),

@@ -5,11 +5,12 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::args::{ServerArgs, ShapeArgs, parse_member};
+use super::failure::usage;
 use super::output::{self, Table};
 use super::progress;
 use crate::base::units::{format_duration, format_size, parse_size};
 use crate::daemon::control::{Request, Reshape, Reshaping};
-use crate::raid::{Geometry, Level};
+use crate::raid::{Geometry, NamedLevel};
 
 /// Change an array's stripe unit, layout, level or member count while it serves
 ///
@@ -26,9 +27,9 @@ use crate::raid::{Geometry, Level};
     "grow",
 ]))]
 pub struct Args {
-    /// 0, 1, 10, 5, 6, 50, 60 or two-unit-mirror
+    /// 0, 1, 10, 4, 5, 6, 50, 60 or two-unit-mirror
     #[arg(long)]
-    level: Option<Level>,
+    level: Option<NamedLevel>,
 
     #[command(flatten)]
     shape: ShapeArgs,
@@ -77,10 +78,12 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<()> {
+    let asked = args.shape.layout;
+    let layout = args.level.map_or(Ok(asked), |named| named.layout(asked)).map_err(usage)?;
     let client = args.server.client()?;
     let reshaping: Reshaping = client.call(Request::Reshape(Reshape {
-        level: args.level,
-        layout: args.shape.layout,
+        level: args.level.map(|named| named.level),
+        layout,
         stripe_unit: args.shape.stripe_unit,
         second_unit: args.shape.outer_unit.or(args.shape.second_unit),
         groups: args.shape.groups,

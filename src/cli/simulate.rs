@@ -79,9 +79,9 @@ impl Args {
         let first = |knob| {
             self.sweep.iter().find(|axis| axis.knob == knob).map(|axis| axis.values[0] as usize)
         };
-        let level = self.geometry.level.or(first(Knob::Level).map(|at| Level::ALL[at]));
+        let level = self.geometry.level.or(first(Knob::Level).map(|at| Level::ALL[at].into()));
         let spec = match level.zip(self.geometry.members.or(first(Knob::Members))) {
-            Some((level, members)) => self.geometry.shape.spec(level, members, DEFAULT_UNIT),
+            Some((level, members)) => self.geometry.shape.spec(level, members, DEFAULT_UNIT)?,
             None => self.geometry.geometry()?.spec(),
         };
         let grain = if self.geometry.bare { SECTOR as u64 } else { BLOCK64 };

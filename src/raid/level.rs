@@ -144,17 +144,54 @@ fn squeeze(text: &str) -> String {
     text.trim().to_lowercase().replace([' ', '-', '_', '/', '+'], "")
 }
 
-impl FromStr for Level {
+/// A level as `--level` names it. RAID4 is no level of its own, but RAID5 with its parity last.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct NamedLevel {
+    pub level: Level,
+    implied: Option<Layout>,
+}
+
+impl NamedLevel {
+    /// The layout that goes with this name, where the user may have asked for one too.
+    pub fn layout(self, asked: Option<Layout>) -> Result<Option<Layout>, String> {
+        match self.implied.zip(asked) {
+            Some((implied, asked)) if implied != asked => {
+                Err(format!("RAID4 is always {implied}\n  help: use --level 5 for {asked}"))
+            }
+            _ => Ok(self.implied.or(asked)),
+        }
+    }
+}
+
+impl From<Level> for NamedLevel {
+    fn from(level: Level) -> Self {
+        Self { level, implied: None }
+    }
+}
+
+impl FromStr for NamedLevel {
     type Err = String;
     fn from_str(text: &str) -> Result<Self, String> {
         let squeezed = squeeze(text);
         let name = match squeezed.strip_prefix("raid").unwrap_or(&squeezed) {
+            "4" => return Ok(Self { level: Level::Raid5, implied: Some(Layout::ParityLast) }),
             "stripe" => "0",
             "mirror" => "1",
             name => name,
         };
-        Self::ALL.into_iter().find(|level| squeeze(level.name()) == name).ok_or_else(|| {
-            format!("{text:?} is not a level: use {}", Self::ALL.map(Self::name).join(", "))
+        let level = Level::ALL.into_iter().find(|level| squeeze(level.name()) == name);
+        level.map(Self::from).ok_or_else(|| {
+            format!("{text:?} is not a level: use {}", Level::ALL.map(Level::name).join(", "))
+        })
+    }
+}
+
+impl FromStr for Level {
+    type Err = String;
+    fn from_str(text: &str) -> Result<Self, String> {
+        let NamedLevel { level, implied } = text.parse()?;
+        implied.map_or(Ok(level), |layout| {
+            Err(format!("here, write {text:?} as level {level} with the layout {layout}"))
         })
     }
 }
@@ -211,5 +248,15 @@ mod tests {
         }
         assert!("7".parse::<Level>().is_err());
         assert!("far".parse::<Layout>().is_err());
+    }
+
+    #[test]
+    fn raid4_is_raid5_with_parity_last_and_no_other_layout() {
+        let named: NamedLevel = "RAID-4".parse().unwrap();
+        let last = Some(Layout::ParityLast);
+        assert_eq!(named.level, Level::Raid5);
+        assert_eq!([named.layout(None), named.layout(last)], [Ok(last), Ok(last)]);
+        assert!(named.layout(Some(Layout::LeftSymmetric)).is_err());
+        assert!("4".parse::<Level>().unwrap_err().contains("parity-last"));
     }
 }

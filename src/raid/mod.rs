@@ -14,7 +14,7 @@ mod stripe;
 mod tests;
 
 pub use geometry::{Geometry, GeometryError, GeometrySpec, MAX_UNIT};
-pub use level::{Layout, Level};
+pub use level::{Layout, Level, NamedLevel};
 pub use plan::{Cost, Health, Method, Plan, StripePlan, Unavailable};
 pub use plan_read::{Load, plan_read};
 pub use plan_write::{AtHand, plan_write};
