@@ -14,6 +14,7 @@ use crate::base::buffer::{Buffer, ZEROS_LEN, zeros};
 use crate::base::pieces::Pieces;
 use crate::base::position::round_out;
 use crate::base::range_lock::RangeLock;
+use crate::cache::Volume;
 use crate::member::{Member, Op};
 use crate::raid::{
     Access, Geometry, Health, Load, Method, Place, Slot, StripePlan, parity, plan_read, plan_write,
@@ -167,6 +168,46 @@ impl Bare {
         let result = start(member).await;
         load.set(Load { queue: load.get().queue - 1, ..load.get() });
         result.map_err(|_| IoError::Io)
+    }
+}
+
+/// Bare RAID or the server's engine, for an experiment that compares them.
+pub enum AnyArray {
+    Bare(Bare),
+    Logged(Rc<Volume>),
+}
+
+impl AnyArray {
+    pub async fn read(&self, range: &Range<u64>) -> Result<Vec<u8>, IoError> {
+        let len = (range.end - range.start) as usize;
+        let parts = match self {
+            Self::Bare(bare) => bare.read(range.start, len).await,
+            Self::Logged(volume) => volume.read(range.start, len).await,
+        };
+        parts.map(|parts| parts.concat())
+    }
+
+    pub async fn write(&self, offset: u64, data: Bytes) -> Result<(), IoError> {
+        match self {
+            Self::Bare(bare) => bare.write(offset, data).await,
+            Self::Logged(volume) => volume.write(offset, data, false).await,
+        }
+    }
+
+    /// Writes, and waits until the data is durable in its place.
+    pub async fn write_in_place(&self, offset: u64, data: Bytes) -> Result<(), IoError> {
+        self.write(offset, data).await?;
+        match self {
+            Self::Bare(bare) => bare.flush().await,
+            Self::Logged(volume) => volume.drain().await,
+        }
+    }
+
+    pub async fn close(&self) -> Result<(), IoError> {
+        match self {
+            Self::Bare(_) => Ok(()),
+            Self::Logged(volume) => volume.close().await,
+        }
     }
 }
 

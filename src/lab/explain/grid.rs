@@ -1,7 +1,6 @@
 //! The layout as a table: a column for each member, a row for each depth.
 
 use std::collections::BTreeSet;
-use std::ops::Range;
 
 use serde::Serialize;
 
@@ -34,9 +33,9 @@ pub struct Unit {
 pub struct Cell {
     pub unit: Unit,
     pub failed: bool,
-    /// The parts that the plan reads and writes, as shares of the unit.
-    pub reads: Vec<Range<f64>>,
-    pub writes: Vec<Range<f64>>,
+    /// Whether the plan reads, and writes, any of it.
+    pub read: bool,
+    pub written: bool,
 }
 
 pub struct Row {
@@ -84,8 +83,9 @@ pub fn stripe_number(geometry: &Geometry, stripe: &Stripe) -> u64 {
     place.offset / geometry.stripe_unit() * groups as u64 + group as u64
 }
 
-/// The unit in a row of a member. This only finds an address nearby: the layout does the rest.
-fn unit_at(geometry: &Geometry, slot: Slot, row: u64) -> Unit {
+/// The stripe in a row of a member, and the member's role in it. This only finds an address nearby:
+/// the layout does the rest.
+pub fn role_at(geometry: &Geometry, slot: Slot, row: u64) -> (Stripe, usize) {
     let (length, members) = (unit_on(geometry, slot), geometry.members() as u64);
     let across = |width: u64| row * width + u64::from(slot.0) % width;
     let address = match geometry.level() {
@@ -102,7 +102,7 @@ fn unit_at(geometry: &Geometry, slot: Slot, row: u64) -> Unit {
     };
     let stripe = geometry.stripe_at(address);
     let role = stripe.places.iter().position(|place| place.slot == slot);
-    unit(geometry, &stripe, role.expect("the stripe at that address has a unit on the member"))
+    (stripe, role.expect("the stripe at that address has a unit on the member"))
 }
 
 /// One grid, or one for each set of a two-unit mirror, whose rows differ in size.
@@ -119,17 +119,16 @@ pub fn grids(scenario: &Scenario) -> Vec<Grid> {
 fn grid(scenario: &Scenario, slots: Vec<Slot>) -> Grid {
     let (geometry, length) = (&scenario.geometry, unit_on(&scenario.geometry, slots[0]));
     let (reads, writes) = (scenario.plan.reads(), scenario.plan.writes());
-    let shares = |accesses: &[Access], unit: &Unit| {
-        let share =
-            |offset: u64| offset.saturating_sub(unit.offset).min(length) as f64 / length as f64;
-        let accesses = accesses.iter().filter(|access| access.slot == unit.slot);
-        accesses.map(|at| share(at.offset)..share(at.end())).filter(|at| !at.is_empty()).collect()
+    let touch = |accesses: &[Access], unit: &Unit| {
+        let overlaps = |at: &Access| at.offset < unit.offset + length && unit.offset < at.end();
+        accesses.iter().any(|at| at.slot == unit.slot && overlaps(at))
     };
     let row = |row: u64| {
         let cell = |&slot: &Slot| {
-            let unit = unit_at(geometry, slot, row);
-            let (reads, writes) = (shares(&reads, &unit), shares(&writes, &unit));
-            Cell { unit, failed: scenario.failed.contains(slot), reads, writes }
+            let (stripe, role) = role_at(geometry, slot, row);
+            let unit = unit(geometry, &stripe, role);
+            let (read, written) = (touch(&reads, &unit), touch(&writes, &unit));
+            Cell { unit, failed: scenario.failed.contains(slot), read, written }
         };
         Row { offset: row * length, cells: slots.iter().map(cell).collect() }
     };

@@ -1,16 +1,18 @@
 //! The planner's plans, put into words and pictures.
 
+pub(super) mod draw;
 mod executed;
-mod formulas;
-mod grid;
+mod flow;
+pub(super) mod formulas;
+pub(super) mod grid;
 mod log_steps;
+pub(super) mod picture;
 mod power_cut;
-mod scenario;
-mod story;
-mod svg;
+pub(super) mod scenario;
+pub(super) mod story;
 #[cfg(test)]
 mod tests;
-mod text;
+pub(super) mod text;
 
 use std::ops::Range;
 
@@ -60,7 +62,7 @@ impl Explanation {
     }
 
     pub fn to_svg(&self) -> String {
-        svg::render(&self.scenario, &self.sections())
+        draw::file(&flow::picture(&self.scenario, &self.sections()))
     }
 
     pub fn to_json(&self) -> Value {

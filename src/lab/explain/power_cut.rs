@@ -6,19 +6,18 @@ use std::pin::pin;
 use std::rc::Rc;
 
 use anyhow::{Result, bail, ensure};
-use bytes::Bytes;
 use futures_util::future::{Either, select};
 use indicatif::ProgressBar;
 use serde::Serialize;
 
 use super::scenario::Scenario;
 use super::story::{Section, Tone, count, exact, line};
-use crate::array::{self, Array, CreateOptions, IoError, Settings};
+use crate::array::{self, Array, CreateOptions, Settings};
 use crate::base::position::round_out;
 use crate::base::units::format_size;
 use crate::base::{GIB, MIB, SECTOR};
 use crate::cache::{CacheSettings, Volume};
-use crate::lab::bare::Bare;
+use crate::lab::bare::{AnyArray, Bare};
 use crate::lab::simulate::in_virtual_time;
 use crate::member::Member;
 use crate::member::sim::{Power, SimDisk};
@@ -57,45 +56,19 @@ struct Experiment {
     area: Range<u64>,
 }
 
-enum TrialArray {
-    Bare(Bare),
-    Logged(Rc<Volume>),
-}
-
-impl TrialArray {
-    async fn read(&self, range: &Range<u64>) -> Result<Vec<u8>, IoError> {
-        let len = (range.end - range.start) as usize;
-        let parts = match self {
-            Self::Bare(bare) => bare.read(range.start, len).await,
-            Self::Logged(volume) => volume.read(range.start, len).await,
-        };
-        parts.map(|parts| parts.concat())
-    }
-
-    /// Writes, and waits until the data is durable in its place.
-    async fn write(&self, offset: u64, data: Bytes) -> Result<(), IoError> {
-        match self {
-            Self::Bare(bare) => bare.write(offset, data).await.and(bare.flush().await),
-            Self::Logged(volume) => {
-                volume.write(offset, data, false).await.and(volume.drain().await)
-            }
-        }
-    }
-}
-
 impl Experiment {
     fn old_contents(&self, range: &Range<u64>) -> Vec<u8> {
         let letter = |address: u64| b'a' + (address / self.geometry.stripe_unit() % 26) as u8;
         range.clone().map(letter).collect()
     }
 
-    async fn start(&self, members: Vec<Option<Rc<dyn Member>>>) -> Result<TrialArray> {
+    async fn start(&self, members: Vec<Option<Rc<dyn Member>>>) -> Result<AnyArray> {
         if self.bare {
-            return Ok(TrialArray::Bare(Bare::new(self.geometry, members)));
+            return Ok(AnyArray::Bare(Bare::new(self.geometry, members)));
         }
         let array =
             Array::open(members.into_iter().flatten().collect(), Settings::default()).await?;
-        Ok(TrialArray::Logged(Volume::new(array, CacheSettings::default())))
+        Ok(AnyArray::Logged(Volume::new(array, CacheSettings::default())))
     }
 
     /// The disks as a cut leaves them, or `None` if the write needs no more operations than that.
@@ -112,12 +85,12 @@ impl Experiment {
             array::create(disks.iter().map(SimDisk::open).collect(), Vec::new(), &options).await?;
         }
         let array = self.start(disks.iter().map(|disk| Some(disk.open())).collect()).await?;
-        array.write(self.area.start, self.old_contents(&self.area).into()).await?;
+        array.write_in_place(self.area.start, self.old_contents(&self.area).into()).await?;
 
         power.cut_after(operations);
         let new = vec![NEW_LETTER; (self.write.end - self.write.start) as usize];
         let (off, write) =
-            (pin!(power.until_off()), pin!(array.write(self.write.start, new.into())));
+            (pin!(power.until_off()), pin!(array.write_in_place(self.write.start, new.into())));
         if let Either::Right((outcome, _)) = select(off, write).await {
             return Ok(outcome.map(|()| None)?);
         }

@@ -4,7 +4,7 @@ use super::formulas::formulas;
 use super::grid::{stripe_number, unit};
 use super::scenario::{Scenario, verb};
 use crate::base::units::format_size;
-use crate::raid::{Access, Cost, Level, Method, StripePlan};
+use crate::raid::{Access, Cost, Geometry, Level, Method, SlotSet, Stripe, StripePlan};
 
 /// Of a long plan, the stripes told from its start and from its end.
 const TOLD: (usize, usize) = (4, 2);
@@ -54,15 +54,20 @@ fn total(accesses: &[Access], noun: &str) -> String {
     volume(accesses.len(), noun, accesses.iter().map(|access| u64::from(access.length)).sum())
 }
 
-pub fn slots(slots: impl IntoIterator<Item = impl ToString>) -> String {
-    let names: Vec<String> = slots.into_iter().map(|slot| slot.to_string()).collect();
+/// As in "a, b and c".
+pub fn list(items: impl IntoIterator<Item = impl ToString>) -> String {
+    let names: Vec<String> = items.into_iter().map(|item| item.to_string()).collect();
     match &names[..] {
-        [most @ .., last] if !most.is_empty() => format!("slots {} and {last}", most.join(", ")),
-        _ => format!("slot {}", names.concat()),
+        [most @ .., last] if !most.is_empty() => format!("{} and {last}", most.join(", ")),
+        _ => names.concat(),
     }
 }
 
-fn reason(method: Method) -> &'static str {
+pub fn slots(slots: SlotSet) -> String {
+    format!("slot{} {}", if slots.iter().count() > 1 { "s" } else { "" }, list(slots.iter()))
+}
+
+pub fn reason(method: Method) -> &'static str {
     match method {
         Method::Read => "the data is read where it lies",
         Method::DegradedRead => "the missing data is computed from the rest",
@@ -80,7 +85,7 @@ pub fn headline(scenario: &Scenario) -> [String; 2] {
     let mut array = scenario.geometry.to_string();
     array += if scenario.bare { ", bare" } else { "" };
     if !scenario.failed.is_empty() {
-        array += &format!(", {} failed", slots(scenario.failed.iter()));
+        array += &format!(", {} failed", slots(scenario.failed));
     }
     let Some((direction, range)) = &scenario.request else { return [array, worth(scenario)] };
     let describe = |range: &std::ops::Range<u64>| {
@@ -143,12 +148,17 @@ pub fn plan_sections(scenario: &Scenario) -> Vec<Section> {
     sections
 }
 
+/// What a stripe is called.
+pub fn subject(geometry: &Geometry, stripe: &Stripe) -> String {
+    match stripe.has_parity() {
+        true => format!("Stripe {}", stripe_number(geometry, stripe)),
+        false => unit(geometry, stripe, 0).name,
+    }
+}
+
 fn stripe_section(scenario: &Scenario, plan: &StripePlan) -> Section {
     let stripe = &plan.stripe;
-    let subject = match stripe.has_parity() {
-        true => format!("Stripe {}", stripe_number(&scenario.geometry, stripe)),
-        false => unit(&scenario.geometry, stripe, 0).name,
-    };
+    let subject = subject(&scenario.geometry, stripe);
     let access = |tone: Tone, access: &Access| {
         let role = stripe.places.iter().position(|place| place.slot == access.slot);
         let name = role.map_or("".into(), |role| unit(&scenario.geometry, stripe, role).name);

@@ -41,6 +41,23 @@ fn each_method_shows_its_own_arithmetic() {
 }
 
 #[test]
+fn the_picture_carries_values_that_add_up() {
+    let explanation = explain(Level::Raid6, 7, &[], (Direction::Write, 64 * KIB..68 * KIB));
+    let picture = flow::picture(&explanation.scenario, &[]);
+    let sum = |tally: &picture::Tally| {
+        let (name, total) = tally.total.clone().unwrap();
+        assert_eq!(tally.terms.iter().fold(0, |sum, term| sum ^ term.1), total);
+        (name, picture::bits(total))
+    };
+    let [(p_name, p), (q_name, q)] = [0, 1].map(|at| sum(&picture.tallies[at]));
+    assert_eq!([p_name, q_name], ["P0*", "Q0*"]);
+    // The sums fold the change in, and the arrows carry parity that was computed afresh.
+    let written = |slot: usize| picture.disks[slot].write.clone();
+    assert_eq!([written(6), written(0), written(1)], [Some(p), Some(q), None]);
+    assert_eq!(picture.disks.iter().filter(|disk| disk.read.is_some()).count(), 3);
+}
+
+#[test]
 fn every_unit_is_drawn_where_the_layout_puts_it() {
     let mut rng = fastrand::Rng::with_seed(3);
     let mut drawn = 0;

@@ -34,8 +34,8 @@ fn cell_text(cell: &Cell) -> (Style, String) {
         Content::P => AnsiColor::Yellow,
         Content::Q => AnsiColor::Magenta,
     };
-    let marks = [(&cell.reads, "r"), (&cell.writes, "w")];
-    let marks: String = marks.iter().filter(|mark| !mark.0.is_empty()).map(|mark| mark.1).collect();
+    let marks = [(cell.read, "r"), (cell.written, "w")];
+    let marks: String = marks.iter().filter(|mark| mark.0).map(|mark| mark.1).collect();
     match marks.as_str() {
         _ if cell.failed => (DIM, format!("({name})")),
         "" => (colour.on_default(), name.clone()),
@@ -43,7 +43,7 @@ fn cell_text(cell: &Cell) -> (Style, String) {
     }
 }
 
-fn grid_text(grid: &Grid) -> String {
+pub fn grid_text(grid: &Grid) -> String {
     let slots = grid.slots.iter().map(|slot| (BOLD, format!("slot {slot}")));
     let mut rows = vec![std::iter::once((BOLD, "offset".into())).chain(slots).collect::<Vec<_>>()];
     rows.extend(grid.rows.iter().map(|row| {
