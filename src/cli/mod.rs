@@ -22,8 +22,10 @@ mod facts;
 mod fail;
 mod health;
 mod job;
+mod lesson;
 mod manpages;
 mod progress;
+mod quiz;
 mod remove;
 mod replace;
 mod reshape;
@@ -81,6 +83,8 @@ commands! {
     Reshape => reshape,
     Job => job,
     Advise => advise,
+    Lesson => lesson,
+    Quiz => quiz,
     Explain => explain,
     Simulate => simulate,
     Study => study,

@@ -13,6 +13,7 @@ mod lesson;
 mod monitoring;
 mod other_client;
 mod protocol;
+mod quiz;
 mod repair;
 mod reshape;
 mod serve;

@@ -75,6 +75,22 @@ impl Scratch {
         });
         server
     }
+
+    /// Starts `stripewise lesson` on a free port, and gives its `HOST:PORT`.
+    #[track_caller]
+    pub fn lesson(&self) -> (Daemon, String) {
+        let (log, mut address) = (self.path("lesson.log"), None);
+        let mut command = self.command("lesson --listen 127.0.0.1:0");
+        let mut process = Daemon::spawn(command.stdout(File::create(&log).unwrap()));
+        wait_until("the lesson says where it is", || {
+            assert!(process.is_running(), "the lesson did not start");
+            let greeting = fs::read_to_string(&log).unwrap();
+            let found = greeting.strip_prefix("Open http://").and_then(|it| it.split_once('/'));
+            address = found.map(|(address, _)| address.to_string());
+            address.is_some()
+        });
+        (process, address.unwrap())
+    }
 }
 
 impl Server<'_> {
