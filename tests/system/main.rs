@@ -6,6 +6,7 @@ mod rig;
 mod clients;
 mod faulty_members;
 mod guest;
+mod lesson;
 mod manuals;
 mod operations;
 mod outages;
