@@ -4,6 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
+use rustix::net::SocketAddrUnix;
 use tracing::level_filters::LevelFilter;
 
 use super::args::working_folder;
@@ -37,6 +38,10 @@ pub struct Args {
     /// unix:PATH, or HOST:PORT on loopback
     #[arg(long, value_name = "ADDRESS", default_value_t)]
     listen: Listen,
+
+    /// The socket for commands [default: where they look, or in the folder if that is taken]
+    #[arg(long, value_name = "PATH")]
+    control: Option<PathBuf>,
 }
 
 pub fn run(args: Args) -> Result<()> {
@@ -54,26 +59,39 @@ pub fn run(args: Args) -> Result<()> {
         create::make(&wanted)?;
     }
     // Beside another server, the commands need to be told which one is meant.
-    let alone = control::own_place().is_ok_and(|place| !control::is_live(&place));
-    let control = (!alone).then(|| args.dir.join("control"));
+    let usual = control::own_place().ok().filter(|place| !control::is_live(place));
+    let control = args.control.or(usual.clone()).unwrap_or_else(|| args.dir.join("control"));
+    let is_usual = usual.as_ref() == Some(&control);
     let config = Config {
-        listen: vec![args.listen.resolve(&working_folder())],
+        listen: listeners(args.listen, &control),
         listen_is_default: false,
-        control: control.clone(),
+        // It needs a folder, and an absolute path could be too long for a socket.
+        control: Some(Path::new(".").join(&control)),
         // Its files hold nothing to keep from anybody.
         local_users: Some(vec!["*".into()]),
         lock_memory: false,
-        log_level: LevelFilter::WARN,
+        // A start warns of privileges and of the kernel's features, which a demo does without.
+        log_level: LevelFilter::ERROR,
         arrays: vec![serve::array_of(&members)?],
         ..Config::default()
     };
     // Nobody reading is no reason to stop serving.
     let ready =
-        |status: &ServerStatus| drop(output::print(guide(status, &args.dir, control.as_deref())));
+        |status: &ServerStatus| drop(output::print(guide(status, &args.dir, &control, is_usual)));
     daemon::run(config.clone(), || Ok(config.clone()), ready)?;
     let folder = args.dir.display();
     output::note(format!("Stopped cleanly. Run it again to go on, or delete the folder {folder}."));
     Ok(())
+}
+
+/// The address that was asked for, and a Unix socket for `attach` if that is not one.
+fn listeners(asked: Listen, control: &Path) -> Vec<Listen> {
+    let here = working_folder();
+    let socket = here.join(format!("{}.nbd", control.display()));
+    // Where the path is too long for a socket, `attach` makes do with loopback.
+    let is_wanted = matches!(asked.0, Address::Tcp { .. }) && SocketAddrUnix::new(&socket).is_ok();
+    let socket = is_wanted.then_some(Listen(Address::Unix(socket)));
+    std::iter::once(asked.resolve(&here)).chain(socket).collect()
 }
 
 fn image(folder: &Path, number: usize) -> String {
@@ -90,7 +108,7 @@ fn images(folder: &Path) -> Result<Vec<String>> {
     Ok(images)
 }
 
-fn guide(status: &ServerStatus, folder: &Path, control: Option<&Path>) -> String {
+fn guide(status: &ServerStatus, folder: &Path, control: &Path, is_usual: bool) -> String {
     let (Some(report), Some(listen)) = (status.arrays.first(), status.listen.first()) else {
         return String::new();
     };
@@ -98,13 +116,13 @@ fn guide(status: &ServerStatus, folder: &Path, control: Option<&Path>) -> String
     let word = |path: &Path| shell_word(&path.to_string_lossy()).into_owned();
     // Under `cargo run` it is not in the path.
     let program = word(&std::env::args_os().next().map_or("stripewise".into(), PathBuf::from));
-    let control = control.map(|path| format!(" --control {}", word(path))).unwrap_or_default();
+    let named = format!(" --control {}", word(control));
+    let control = if is_usual { "" } else { &named };
     let uri = Uri::plain(listen.0.clone(), &array.name).to_string();
-    let (uri, name) = (shell_word(&uri), shell_word(&array.name));
-    let server = match &listen.0 {
-        Address::Tcp { host, port } => format!("{host} {port}"),
-        Address::Unix(path) => format!("-unix {}", word(path)),
-    };
+    let uri = shell_word(&uri);
+    // `sudo` has a path of its own.
+    let as_root =
+        format!("sudo {}", std::env::current_exe().map_or(program.clone(), |it| word(&it)));
     let unused =
         (MEMBERS..).map(|number| image(folder, number)).find(|path| !Path::new(path).exists());
     let unused = word(unused.unwrap_or_default().as_ref());
@@ -112,10 +130,10 @@ fn guide(status: &ServerStatus, folder: &Path, control: Option<&Path>) -> String
     let other_unit = size_argument(if array.stripe_unit == UNIT { 4 * UNIT } else { UNIT });
     let sections = [
         (
-            "Mount it (Debian package nbd-client):",
+            "Mount it:",
             vec![
-                "sudo modprobe nbd".into(),
-                format!("sudo nbd-client {server} /dev/nbd0 -name {name}"),
+                // Root would find the system's server first, and `mkfs` would get its array.
+                format!("{as_root} attach{named} /dev/nbd0"),
                 "sudo mkfs.ext4 -E root_owner=$(id -u):$(id -g) /dev/nbd0    # the first time only"
                     .into(),
                 format!("mkdir -p {mount} && sudo mount /dev/nbd0 {mount}"),
@@ -142,9 +160,10 @@ fn guide(status: &ServerStatus, folder: &Path, control: Option<&Path>) -> String
                 format!("{program} reshape{control} --wait --stripe-unit {other_unit}"),
             ],
         ),
+        ("See how parity RAID works, in a browser:", vec![format!("{program} lesson")]),
         (
             "If it is mounted, do this before you stop the server with Ctrl-C:",
-            vec![format!("sudo umount {mount} && sudo nbd-client -d /dev/nbd0")],
+            vec![format!("sudo umount {mount} && {as_root} detach /dev/nbd0")],
         ),
     ];
     let mut text = paint(

@@ -246,22 +246,42 @@ fn an_absent_journal_is_fine_after_a_clean_stop_and_needs_force_after_a_crash() 
 }
 
 #[test]
+fn demo_on_a_port_has_a_unix_socket_too_and_tells_attach_which_server_it_is() {
+    let scratch = Scratch::new();
+    let server = scratch.start(scratch.command("demo --listen 127.0.0.1:0"));
+    server.wait_for_log("detach /dev/nbd0");
+    let (guide, control) = (server.log(), scratch.path("control"));
+    assert!(
+        guide.contains(&format!("attach --control {} /dev/nbd0", control.display())),
+        "{guide}"
+    );
+    assert!(guide.contains("stripewise status\n") && guide.contains("nbd://127.0.0.1:"), "{guide}");
+    let mut client = crate::rig::Client::connect(&scratch.path("control.nbd"), "demo").unwrap();
+    client.expect(0, &[0; KIB]);
+}
+
+#[test]
 fn demo_makes_an_array_prints_commands_that_work_and_reopens_it() {
     let scratch = Scratch::new();
     let start = || {
-        let server = scratch.start(scratch.command("demo --listen unix:nbd"));
-        server.wait_for_log("nbd-client -d");
+        let server = scratch.start(scratch.command("demo --listen unix:nbd --control control"));
+        server.wait_for_log("detach /dev/nbd0");
         server
     };
     let server = start();
     let (data, guide) = (server.fill(1, MIB), server.log());
     assert!(
-        guide.contains("sudo nbd-client -unix")
+        guide.starts_with("Serving a healthy")
+            && guide.contains("stripewise attach --control control /dev/nbd0")
+            && guide.contains("stripewise lesson\n")
             && guide.contains("nbdcopy 'nbd+unix:///demo?socket="),
         "{guide}"
     );
     let follow = |guide: &str| {
-        let ours: Vec<_> = guide.lines().filter(|line| line.contains("stripewise ")).collect();
+        let ours: Vec<_> = guide
+            .lines()
+            .filter(|line| line.contains(" --control control") && !line.contains("sudo"))
+            .collect();
         assert!(ours.len() >= 5, "{guide}");
         for line in ours {
             crate::rig::finish(scratch.tool("sh").args(["-c", line])).ok();
