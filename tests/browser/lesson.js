@@ -136,6 +136,13 @@ served("the keyboard alone writes a range, fails a disk and steps", async (stude
   assert.match(await student.text("step"), /^Reply/);
 });
 
+served("a presenter's remote steps while a menu has the focus", async (student, page) => {
+  await page.focus("#chapter");
+  await student.keys("ArrowDown", "PageDown", "PageDown", "PageUp");
+  assert.equal(await page.inputValue("#chapter"), "2. Wider writes");
+  assert.match(await student.text("count"), /^2 of/);
+});
+
 served("Play steps by itself", async (student, page) => {
   await student.press("Play");
   await page.locator("#costs").waitFor();

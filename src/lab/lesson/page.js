@@ -350,14 +350,13 @@ function keyOnDisks({ key, shiftKey, target }) {
 }
 
 /**
- * Page Up and Page Down are what a presenter's remote sends.
+ * Page Up and Page Down are what a presenter's remote sends, so they step wherever the focus is.
  * @param {KeyboardEvent} event
  */
 function keyOnPage({ key, target }) {
-  const hasOwnKeys = target instanceof HTMLSelectElement || target instanceof HTMLInputElement;
-  if (hasOwnKeys) return false;
-  if (key === "ArrowRight" || key === "PageDown") stepOn();
-  else if (key === "ArrowLeft" || key === "PageUp") stepTo(at - 1);
+  const hasOwnArrows = target instanceof HTMLSelectElement || target instanceof HTMLInputElement;
+  if (key === "PageDown" || (key === "ArrowRight" && !hasOwnArrows)) stepOn();
+  else if (key === "PageUp" || (key === "ArrowLeft" && !hasOwnArrows)) stepTo(at - 1);
   else return false;
   return true;
 }
