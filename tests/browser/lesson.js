@@ -29,7 +29,7 @@ served("a click writes a block, and its steps go both ways", async (student, pag
   await student.press("◀ Back");
   assert.equal(await page.innerHTML("#stage"), picture);
   await student.stepUntil(/^Write. D6/);
-  await student.screenshot("write");
+  await student.screenshot("write", { fullPage: true });
   const data = await student.arrows("write");
   assert.match(await student.describe("P1"), /stale$/);
   await student.stepUntil(/^Write. P1/);
@@ -190,6 +190,15 @@ for (const [screen, options] of Object.entries(SCREENS)) {
     served(`it fits a ${screen}, in ${colorScheme}`, check, { ...options, colorScheme });
   }
 }
+
+const stepsClear = async (student, page) => {
+  await student.choose({ chapter: "8. The cache" });
+  await student.stepUntil(/^Write/);
+  await student.screenshot("phone-cache");
+  const [picture, stepper] = [await page.locator("#stage").boundingBox(), await page.locator("#stepper").boundingBox()];
+  assert.ok(picture.y >= 0 && picture.y + picture.height <= stepper.y + 1, JSON.stringify([picture, stepper]));
+};
+served("on a phone, a step brings the whole picture into sight", stepsClear, SCREENS.phone);
 
 test("the saved file has every chapter, with no network", () => {
   const url = pathToFileURL(process.env.LESSON_FILE).href;

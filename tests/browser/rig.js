@@ -101,7 +101,7 @@ export class Student {
     return told;
   }
 
-  screenshot(name, fullPage = false) {
-    return this.page.screenshot({ path: join(process.env.SCREENSHOTS, `${name}.png`), fullPage });
+  screenshot(name, options = {}) {
+    return this.page.screenshot({ path: join(process.env.SCREENSHOTS, `${name}.png`), ...options });
   }
 }

@@ -113,7 +113,7 @@ pub fn picture(scenario: &Scenario, sections: &[Section]) -> Picture {
         picture.tallies = equations.iter().map(|it| it.tally(&names, values)).collect();
         picture.room = 1;
         let (stripe, column) = (subject(geometry, &plan.stripe), exact(*column));
-        key += &format!(", and a star marks a new one. The arrows follow {stripe}, at {column}");
+        key += &format!(", and a star marks a new one. Only {stripe} is followed, at {column}");
     }
     picture.caption = std::iter::once(key + ".").chain(caption(sections)).collect();
     picture

@@ -336,8 +336,12 @@ impl<'a> Narrator<'a> {
         let reads = count(number(|it| matches!(it, Event::Read(..))), "read");
         let writes = count(number(|it| matches!(it, Event::Placed(_))), "write");
         let besides = if self.mode == Mode::Bare { "" } else { ", besides the appends to the log" };
+        let mut text = format!("{requests} have cost {reads} and {writes} in place{besides}.");
+        if let Some(Gauge { dirty: dirty @ 1.., .. }) = self.stage.gauge() {
+            text += &format!(" The cache has yet to destage {}.", count(dirty as usize, "block"));
+        }
         self.hold(Vec::new());
-        self.say("In all", format!("{requests} have cost {reads} and {writes} in place{besides}."));
+        self.say("In all", text);
     }
 }
 

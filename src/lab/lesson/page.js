@@ -130,6 +130,15 @@ function show(wanted) {
   enable("scrub", setup.mode !== "bare");
   enable("drain", setup.mode === "cache");
   showCosts(frame.costs);
+  // At the first step, the chapter's text has yet to be read.
+  if (at > 0) uncoverStage();
+}
+
+/** On a narrow screen the stepper stays in sight, and may lie over the foot of the picture. */
+function uncoverStage() {
+  const stepper = part("stepper");
+  const covered = stage.getBoundingClientRect().bottom - stepper.getBoundingClientRect().top;
+  if (getComputedStyle(stepper).position === "sticky" && covered > 0) scrollBy(0, covered);
 }
 
 function pause() {

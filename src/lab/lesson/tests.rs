@@ -118,6 +118,9 @@ fn the_cache_reaches_its_high_mark_and_gathers_whole_stripes() {
     let gauges: Vec<_> = steps.iter().map(|step| step.picture.gauge.unwrap()).collect();
     assert!(gauges.iter().any(|gauge| gauge.dirty >= gauge.high));
     assert_eq!(gauges.last().unwrap().dirty, 0);
+    let total = steps.iter().find(|step| step.title == "In all").unwrap();
+    let waiting = total.picture.gauge.unwrap().dirty;
+    assert!(total.text.ends_with(&format!("yet to destage {waiting} blocks.")), "{}", total.text);
     let offers = steps.iter().flat_map(|step| &step.costs).flat_map(|costs| &costs.offers);
     assert!(offers.into_iter().any(|offer| offer.chosen && offer.method == Method::FullStripe));
 }
