@@ -25,9 +25,11 @@ mod facts;
 mod fail;
 mod health;
 mod job;
+mod lesson;
 mod manpages;
 mod mkfs;
 mod progress;
+mod quiz;
 mod remove;
 mod replace;
 mod reshape;
@@ -89,6 +91,8 @@ commands! {
     Reshape => reshape,
     Job => job,
     Advise => advise,
+    Lesson => lesson,
+    Quiz => quiz,
     Explain => explain,
     Simulate => simulate,
     Study => study,

@@ -14,6 +14,7 @@ mod loads;
 mod monitoring;
 mod other_client;
 mod protocol;
+mod quiz;
 mod repair;
 mod reshape;
 mod serve;
