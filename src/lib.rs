@@ -1,7 +1,7 @@
 //! The internals of the `stripewise` program, exposed for its own tests and benchmarks.
 //!
 //! Nothing here is a stable interface: the commands, the config file, the JSON output and the
-//! on-disk format are. `docs/architecture.md` describes the layers.
+//! on-disk format are. `docs/internals/architecture.md` describes the layers.
 #![doc(hidden)]
 
 pub mod base;

@@ -1,9 +1,9 @@
 //! An array, as parts that each own some state and call only those below them. [`Array`] opens and
-//! closes them, and delegates. `docs/architecture.md` says who owns what.
+//! closes them, and delegates. `docs/internals/architecture.md` says who owns what.
 //!
 //! One thread owns all of an array's state, so the code between two `await`s is atomic and the
 //! crash simulator sees every interleaving that a server can. Work that must not stop halfway
-//! runs in a task of its own. `docs/crash-safety.md` argues the whole.
+//! runs in a task of its own. `docs/internals/crash-safety.md` argues the whole.
 
 mod checksums;
 mod create;

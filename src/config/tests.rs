@@ -145,7 +145,7 @@ fn what_is_shown_reads_back_the_same() {
 
 #[test]
 fn the_example_and_the_manual_have_every_key() {
-    let manual = include_str!("../../docs/configuration.md");
+    let manual = include_str!("../../docs/reference/configuration.md");
     for name in SERVER.iter().map(|key| key.name).chain(ARRAY.iter().map(|key| key.name)) {
         assert!(manual.contains(&format!("`{name}`")), "the manual lacks {name}");
         let line = format!("\n{} = ", name.rsplit('.').next().unwrap());

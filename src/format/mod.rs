@@ -1,4 +1,4 @@
-//! The bytes on a member. Nothing here does I/O; `docs/format.md` describes the same in prose.
+//! The bytes on a member, as `docs/internals/format.md` describes them. Nothing here does I/O.
 //!
 //! Structures are encoded with Borsh, so the order of fields and of variants is the format.
 

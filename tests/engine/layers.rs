@@ -1,5 +1,5 @@
-//! The shape of the source: imports point down the tables in `docs/architecture.md` and never in a
-//! circle, and no type is spread over many files.
+//! The shape of the source: imports point down the tables in `docs/internals/architecture.md`
+//! and never in a circle, and no type is spread over many files.
 
 mod imports;
 
@@ -150,7 +150,7 @@ fn findings(sources: &Sources, page: &str) -> Vec<String> {
 fn imports_point_down_and_no_type_is_scattered() {
     let (root, mut sources) = (Path::new(env!("CARGO_MANIFEST_DIR")).join("src"), Sources::new());
     read_sources(&root, &root, &mut sources);
-    let findings = findings(&sources, include_str!("../../docs/architecture.md"));
+    let findings = findings(&sources, include_str!("../../docs/internals/architecture.md"));
     assert!(findings.is_empty(), "\n{}", findings.join("\n"));
 }
 

@@ -1,4 +1,5 @@
-//! The ways in which a log and a cache go wrong. `docs/crash-safety.md` names each one's guard.
+//! The ways in which a log and a cache go wrong.
+//! `docs/internals/crash-safety.md` names each one's guard.
 
 use std::time::Duration;
 

@@ -38,13 +38,13 @@ fn check_page(path: &str) -> usize {
 
 #[test]
 fn the_lesson_shows_what_its_commands_print() {
-    let commands = read("docs/lesson.md").matches("\n$ ").count();
-    assert!(commands > 0 && check_page("docs/lesson.md") == commands);
+    let commands = read("docs/lab/lesson.md").matches("\n$ ").count();
+    assert!(commands > 0 && check_page("docs/lab/lesson.md") == commands);
 }
 
 #[test]
 fn the_lessons_closing_exercise_works_as_written() {
-    let (page, scratch) = (read("docs/lesson.md"), Scratch::new());
+    let (page, scratch) = (read("docs/lab/lesson.md"), Scratch::new());
     assert!(page.contains("add `--level 6` to any `explain` command"));
     let lines = page.lines().filter_map(|line| line.strip_prefix("$ stripewise explain "));
     let check = |line: &str| {
@@ -101,8 +101,8 @@ fn the_lessons_server_names_what_is_wrong_with_a_request_and_serves_on() {
 
 #[test]
 fn the_simulators_pages_show_what_their_commands_print() {
-    assert!(check_page("docs/simulate.md") >= 1);
-    assert!(check_page("docs/studies.md") >= 2);
+    assert!(check_page("docs/lab/simulate.md") >= 1);
+    assert!(check_page("docs/lab/studies.md") >= 2);
 }
 
 #[test]
@@ -110,5 +110,5 @@ fn the_picture_is_what_explain_draws() {
     let scratch = Scratch::new();
     scratch.run("explain --level 5 --members 5 --write 64K+16K --svg small-write.svg").ok();
     let drawn = std::fs::read_to_string(scratch.path("small-write.svg")).unwrap();
-    assert_eq!(drawn, read("docs/small-write.svg"));
+    assert_eq!(drawn, read("docs/lab/small-write.svg"));
 }

@@ -1,5 +1,5 @@
-//! The sizes of the predictor's terms, where theory gives only their form. `docs/models.md` says
-//! on which cases they were fitted.
+//! The sizes of the predictor's terms, where theory gives only their form.
+//! `docs/internals/models.md` says on which cases they were fitted.
 
 macro_rules! fit {
     ($($(#[$doc:meta])* $name:ident: $value:literal,)*) => {
