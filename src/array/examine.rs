@@ -6,9 +6,8 @@ use serde::Serialize;
 use uuid::Uuid;
 
 use super::members::probe::{Found, PATIENCE, probe_all, probe_ends};
-use super::members::{Assembly, assemble_with_ends, own_entry};
-use crate::format::superblock::DecodeError;
-use crate::format::superblock::VERSION;
+use super::members::{Assembly, Objection, are_diverged, assemble_with_ends, own_entry};
+use crate::format::superblock::{DecodeError, Superblock, VERSION};
 use crate::format::{Role, Standing};
 use crate::member::Member;
 use crate::raid::{Geometry, Layout, Level};
@@ -55,9 +54,37 @@ pub struct MemberReport {
     pub dismissed: bool,
     /// Its start has been overwritten, and this is from the superblock at its end.
     pub from_end_copy: bool,
-    /// Where it last knew the array's devices to be.
+    /// Somebody has put it to another use.
     #[serde(skip)]
-    pub last_paths: Vec<String>,
+    pub reused: bool,
+    #[serde(skip)]
+    superblock: Superblock,
+}
+
+impl MemberReport {
+    /// The id of each of the array's devices, and where this one last knew it to be.
+    pub fn last_paths(&self) -> impl Iterator<Item = (Uuid, &str)> {
+        let array = &self.superblock.array;
+        array.roster.iter().chain(&array.extras.lost_spares).map(|it| (it.id, it.path.as_str()))
+    }
+
+    /// A start goes by the record of the device that ranks highest.
+    pub fn rank(&self) -> (u64, u64) {
+        (self.superblock.array.floor, self.generation)
+    }
+
+    pub fn has_diverged_from(&self, other: &Self) -> bool {
+        are_diverged(&self.superblock, &other.superblock)
+    }
+
+    /// Why a start should not take it unasked, going by the array's newest device.
+    pub fn objection(&self, newest: &Self) -> Option<Objection> {
+        let record = &newest.superblock.array;
+        // One that was failed just before a crash may hold the only copy of some writes.
+        let is_needed = self.role == "journal" && !record.clean && record.journal_is_lost();
+        Objection::to(&self.superblock, self.reused, record)
+            .filter(|&it| !(is_needed && it == Objection::Dismissed))
+    }
 }
 
 #[derive(Clone, Debug, Serialize)]
@@ -174,7 +201,8 @@ fn report(device: &Found, stale: bool) -> MemberReport {
         format_version: VERSION,
         dismissed: device.is_dismissed(),
         from_end_copy: false,
-        last_paths: array.roster.iter().map(|it| it.path.clone()).collect(),
+        reused: device.is_reused(),
+        superblock: device.superblock.clone(),
     }
 }
 

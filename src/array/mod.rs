@@ -30,7 +30,7 @@ pub use examine::{Examination, MemberReport, Verdict, examine};
 pub use handle::Array;
 pub use jobs::{JobId, JobOutcome, JobStatus, ReshapePreview, ReshapeRequest, ScrubOptions};
 pub use logs::{LogState, LogUse, Logs};
-pub use members::{MemberState, MemberStatus};
+pub use members::{MemberState, MemberStatus, Objection};
 pub use offline::{Amendment, Halted};
 pub use operator::{Added, Operator, ReplaceOptions};
 pub use recovery::Recovery;

@@ -3,7 +3,7 @@
 use anyhow::Result;
 
 use super::{output, service};
-use crate::daemon::scan::{Sight, look_at};
+use crate::daemon::sight::{Sight, look_at};
 use crate::member;
 use crate::nbd::kernel::{self, KernelDevice};
 

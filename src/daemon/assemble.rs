@@ -9,7 +9,8 @@ use tracing::{info, warn};
 use uuid::Uuid;
 
 use super::advisor::Stopwatches;
-use super::scan::{self, Sight};
+use super::scan;
+use super::sight::{Sight, look_at};
 use super::stop::Stop;
 use crate::array::{self, MemberReport};
 use crate::base::complaint::Complaint;
@@ -35,10 +36,10 @@ pub async fn open_members(
     Ok(opened.map(|opened| opened.map(|member| stopwatches.watch(member))).collect())
 }
 
-/// The array whose superblock a device holds.
-pub async fn array_of(member: &Rc<dyn Member>) -> Option<Uuid> {
+/// What a device's superblock says.
+pub async fn report_of(member: &Rc<dyn Member>) -> Option<MemberReport> {
     let report = array::examine(std::slice::from_ref(member)).await.members.pop();
-    report.filter(|report| !report.from_end_copy).map(|report| report.uuid)
+    report.filter(|report| !report.from_end_copy)
 }
 
 /// Opens and recovers an array. Also returns the devices that it had to do without.
@@ -110,7 +111,7 @@ struct Found<'a> {
     /// What they held when they were found by the config's uuid.
     reports: Vec<MemberReport>,
     absent: Vec<(String, OpenError)>,
-    /// Why each name was left out that leads to something other than the array with the config's uuid.
+    /// Why each device was left out that does not belong in the array with the config's uuid.
     strangers: Vec<String>,
 }
 
@@ -132,7 +133,7 @@ impl Found<'_> {
             let spare = config.spares.contains(name);
             match opened {
                 // It is still empty, so it joins once the array runs.
-                Ok(member) if spare && array_of(&member).await.is_none() => {}
+                Ok(member) if spare && report_of(&member).await.is_none() => {}
                 Ok(member) => members.push(member),
                 Err(
                     cause @ (OpenError::Missing { .. }
@@ -155,7 +156,7 @@ impl Found<'_> {
         let held: Vec<_> = self.members.iter().map(|member| member.info().path.clone()).collect();
         self.reports.retain(|report| held.contains(&report.path));
         let looked = [&held[..], &names].concat();
-        let (mut own, sights) = (Vec::new(), scan::look_at(&names).await);
+        let (mut own, sights) = (Vec::new(), look_at(&names).await);
         for (name, sight) in names.into_iter().zip(sights) {
             match sight {
                 Sight::Member(_, report) if report.uuid != uuid => self
@@ -176,7 +177,9 @@ impl Found<'_> {
                 _ => own.push(name),
             }
         }
-        let found = scan::find(uuid, &self.reports, looked, &config.search).await;
+        let (found, mut reasons) = scan::find(uuid, &self.reports, looked, config).await;
+        reasons.retain(|why| !self.strangers.contains(why));
+        self.strangers.extend(reasons);
         own.extend(found.iter().map(|report| report.path.clone()));
         self.reports.extend(found);
         discover::distinct([held.clone(), own].concat()).split_off(held.len())

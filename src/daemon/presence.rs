@@ -6,12 +6,14 @@ use std::collections::HashMap;
 use std::rc::Rc;
 use std::time::Duration;
 
+use anyhow::bail;
 use tokio::task::spawn_blocking;
 use tokio::time::sleep;
 use tracing::debug;
 
-use super::scan::{Sight, look_at};
+use super::copies::goes_with_others;
 use super::served::ServedArray;
+use super::sight::{Sight, look};
 use super::status::is_away;
 use super::stop::Stop;
 use crate::member::{self, discover};
@@ -70,21 +72,30 @@ pub async fn keep_seeking(served: Rc<ServedArray>, stop: Stop) {
 
 /// Offers a device to the array. Says whether the array might want it, if it could be read.
 async fn offer(served: &ServedArray, name: &String) -> Option<bool> {
-    let report = match look_at(std::slice::from_ref(name)).await.pop()? {
-        Sight::Member(_, report) => report,
-        Sight::Other => return Some(false),
+    let (info, report) = match look(name).await {
+        Sight::Member(member, report) => (member.info().clone(), report),
+        Sight::Other => {
+            let is_late_spare = served.config.borrow().spares.contains(name)
+                && served.left_out.borrow().contains(name);
+            if is_late_spare {
+                served.add_spares(std::slice::from_ref(name)).await;
+            }
+            return Some(false);
+        }
         Sight::Unopened(_) => return None,
     };
     let array = served.array();
-    let is_wanted = {
-        let config = served.config.borrow();
-        config.uuid.is_some() || config.devices().any(|listed| listed == name)
-    };
+    let operator = array.operator();
+    let is_named = served.config.borrow().devices().any(|listed| listed == name);
+    let is_wanted = is_named || served.config.borrow().uuid.is_some();
     if report.uuid != array.uuid() || report.dismissed {
         return Some(false);
-    } else if array.operator().expects(report.member_uuid, is_wanted) {
+    } else if operator.expects(report.member_uuid, &info, is_wanted) {
         let taken = async {
-            anyhow::Ok(array.operator().take_back(served.open_member(name).await?).await?)
+            if !is_named && let Some(why) = goes_with_others(&report, &operator.connected()).await {
+                bail!(why);
+            }
+            Ok(operator.take_back(served.open_member(name).await?).await?)
         };
         taken.await.unwrap_or_else(|cause| debug!("{name} cannot be taken back yet: {cause:#}"));
     }

@@ -8,6 +8,7 @@ use futures_util::future::join_all;
 use tokio::time::{Instant, sleep};
 use tracing::{debug, info};
 
+use super::assemble::report_of;
 use super::served::ServedArray;
 use super::stop::Stop;
 use crate::nbd::Uri;
@@ -42,6 +43,7 @@ pub async fn keep_trying(served: Rc<ServedArray>, stop: Stop) {
 fn absent(served: &ServedArray) -> Vec<String> {
     let mut names = served.array().absent_paths();
     names.extend(served.left_out.borrow().iter().cloned());
+    names.extend(served.lost_spares());
     names.retain(|name| Uri::is_uri(name));
     names.sort();
     names.dedup();
@@ -50,11 +52,18 @@ fn absent(served: &ServedArray) -> Vec<String> {
 
 async fn rejoin(served: &ServedArray, uri: &str, stop: &Stop) -> Result<()> {
     let member = served.open_unattended(uri).await?;
+    // A blank spare, or one that the array forgot when a start found it absent and half filled.
+    let is_new = report_of(&member).await.is_none_or(|it| {
+        it.state == "rebuilding" && served.left_out.borrow().iter().any(|name| name == uri)
+    });
     ensure!(
         !stop.is_raised() && absent(served).iter().any(|name| name == uri),
         "it is no longer wanted"
     );
-    served.array().add(member, false).await?;
+    match is_new {
+        true => drop(served.array().add(member, false).await?),
+        false => served.array().operator().take_back(member).await?,
+    }
     served.left_out.borrow_mut().retain(|name| name != uri);
     Ok(())
 }

@@ -1,32 +1,12 @@
 //! Finding out which arrays lie under some names. It only reads.
 
-use std::rc::Rc;
-use std::time::Duration;
-
-use futures_util::{StreamExt, stream};
 use uuid::Uuid;
 
-use crate::array::{self, Examination, MemberReport};
-use crate::base::task::within;
-use crate::member::{self, Io, Member, OpenError, OpenOptions, discover};
-use crate::nbd::Uri;
-
-const AT_ONCE: usize = 32;
-/// Long enough for a disk to spin up.
-const PATIENCE: Duration = Duration::from_secs(20);
-
-/// What came of looking at one name.
-pub enum Sight {
-    /// With a handle that keeps nobody out.
-    Member(Rc<dyn Member>, Box<MemberReport>),
-    Other,
-    Unopened(OpenError),
-}
-
-/// Looks at each name, and keeps their order.
-pub async fn look_at(names: &[String]) -> Vec<Sight> {
-    stream::iter(names).map(|name| look(name)).buffered(AT_ONCE).collect().await
-}
+use super::copies::goes_with_others;
+use super::sight::{Sight, is_place, look_at};
+use crate::array::{self, Examination, MemberReport, Objection};
+use crate::config::ArrayConfig;
+use crate::member::{OpenError, discover};
 
 /// Examines whatever lies under some patterns, or without any on this machine's block devices.
 /// Also gives the reason for each thing there that could not be read.
@@ -44,38 +24,64 @@ pub async fn survey(patterns: &[String]) -> (Examination, Vec<OpenError>) {
     (array::examine(&members).await, unread)
 }
 
-async fn look(name: &str) -> Sight {
-    let options = OpenOptions { io: Io::Buffered, ..OpenOptions::inspect() };
-    let silent = || OpenError::Io { path: name.into(), cause: std::io::ErrorKind::TimedOut.into() };
-    match within(PATIENCE, member::open(name, &options)).await.unwrap_or_else(|| Err(silent())) {
-        Ok(member) => match array::examine(std::slice::from_ref(&member)).await.members.pop() {
-            Some(report) if !report.from_end_copy => Sight::Member(member, report.into()),
-            _ => Sight::Other,
-        },
-        Err(error) => Sight::Unopened(error),
-    }
-}
-
-/// The devices of one array beside those that are `known`: on this machine, under `search`, and
-/// wherever any of them last knew the others to be. Those that were told to leave stay out, and
-/// the names that have been `looked` at are not read again.
+/// The devices of one array beside those that are `known`, and why each other one that has its uuid
+/// is left out. The names that have been `looked` at are not read again.
 pub async fn find(
     uuid: Uuid,
     known: &[MemberReport],
     looked: Vec<String>,
-    search: &[String],
+    config: &ArrayConfig,
+) -> (Vec<MemberReport>, Vec<String>) {
+    let mut found = search(uuid, known, looked, &config.search).await;
+    // Of a member and its copies, only one that is known counts.
+    found.retain(|it| !it.dismissed && known.iter().all(|own| own.member_uuid != it.member_uuid));
+    let named: Vec<_> = known.iter().filter(|it| config.members.contains(&it.path)).collect();
+    let ours: Vec<_> = named.iter().map(|it| (it.member_uuid, it.path.clone())).collect();
+    let (mut kin, mut reasons) = (Vec::new(), Vec::new());
+    for report in found {
+        if let Some(why) = goes_with_others(&report, &ours).await {
+            reasons.push(why);
+        } else if named.iter().any(|own| report.has_diverged_from(own)) {
+            reasons.push(format!("{} {}", report.path, Objection::Diverged));
+        } else {
+            kin.push(report);
+        }
+    }
+    let newest = known.iter().chain(&kin).max_by_key(|it| it.rank());
+    let objection = |it: &MemberReport| it.objection(newest?);
+    let mut taken = Vec::new();
+    for report in &kin {
+        let is_rival =
+            |it: &MemberReport| it.member_uuid == report.member_uuid && objection(it).is_none();
+        // Nothing here chooses between histories, or between a member and its copy: with both,
+        // the start is refused.
+        match objection(report).filter(|&it| it != Objection::Diverged) {
+            Some(why) if !kin.iter().any(is_rival) => {
+                reasons.push(format!("{} {why}", report.path))
+            }
+            _ => taken.push(report.clone()),
+        }
+    }
+    (taken, reasons)
+}
+
+/// Looks on this machine, under `patterns`, and wherever any device last knew the others to be.
+async fn search(
+    uuid: Uuid,
+    known: &[MemberReport],
+    looked: Vec<String>,
+    patterns: &[String],
 ) -> Vec<MemberReport> {
     let mut names = discover::distinct(looked);
-    let (mut reports, mut done) = (known.to_vec(), names.len());
-    names.extend([discover::under(search), discover::block_devices()].concat());
+    let (mut reports, mut done) = (Vec::new(), names.len());
+    names.extend([discover::under(patterns), discover::block_devices()].concat());
     loop {
-        let newest = reports.iter().max_by_key(|report| report.generation);
-        let last_paths = newest.into_iter().flat_map(|report| &report.last_paths);
-        // A relative path is from another working folder.
-        names.extend(last_paths.filter(|it| it.starts_with('/') || Uri::is_uri(it)).cloned());
+        let newest = known.iter().chain(&reports).max_by_key(|report| report.generation);
+        let last_paths = newest.into_iter().flat_map(MemberReport::last_paths).map(|it| it.1);
+        names.extend(last_paths.filter(|path| is_place(path)).map(String::from));
         names = discover::distinct(names);
         if done >= names.len() {
-            break;
+            return reports;
         }
         reports.extend(look_at(&names[done..]).await.into_iter().filter_map(|sight| match sight {
             Sight::Member(_, report) if report.uuid == uuid => Some(*report),
@@ -83,9 +89,4 @@ pub async fn find(
         }));
         done = names.len();
     }
-    // Of a member and its copies, only one that is known counts. Without one, the start is refused.
-    let is_known =
-        |report: &MemberReport| known.iter().any(|it| it.member_uuid == report.member_uuid);
-    reports.retain(|report| !report.dismissed && !is_known(report));
-    reports
 }

@@ -13,7 +13,7 @@ use super::alerts::Alert;
 use super::assemble;
 use super::latency::Requests;
 use super::status::{ArrayReport, Health, is_away};
-use crate::array::{Array, MemberState, MemberStatus};
+use crate::array::{Array, ArrayStatus, MemberState, MemberStatus};
 use crate::base::units::format_size;
 use crate::cache::Service;
 use crate::config::{ArrayConfig, DEFAULT_NAME, Rate, slow_rate_warning};
@@ -114,7 +114,8 @@ impl ServedArray {
     /// another disk: one of this array's own, or a spare of the config that is blank.
     pub(super) async fn open_unattended(&self, name: &str) -> Result<Rc<dyn Member>> {
         let member = self.open_member(name).await?;
-        if assemble::array_of(&member).await != Some(self.array().uuid()) {
+        let report = assemble::report_of(&member).await;
+        if report.is_none_or(|it| it.uuid != self.array().uuid() || it.reused) {
             let is_spare = self.config.borrow().spares.iter().any(|spare| spare == name);
             ensure!(is_spare, "it does not hold a member of this array");
             ensure!(
@@ -129,14 +130,8 @@ impl ServedArray {
         let mut volume = self.service.volume().status();
         volume.array.name.clone_from(&self.name);
         let config = self.config.borrow();
-        for name in self.left_out.borrow().iter().filter(|name| config.spares.contains(name)) {
-            let array = &mut volume.array;
-            let is_it = |device: &MemberStatus| device.path == *name;
-            // With a uuid it may have been found under another name.
-            if config.uuid.is_none() && !array.members.iter().chain(&array.spares).any(is_it) {
-                array.spares.push(MemberStatus::missing(Role::Spare, name));
-            }
-        }
+        let missing = self.missing_spares(&volume.array);
+        volume.array.spares.extend(missing.iter().map(|it| MemberStatus::missing(Role::Spare, it)));
         let mut report = ArrayReport {
             volume,
             connections,
@@ -152,6 +147,28 @@ impl ServedArray {
         report.unlisted =
             report.devices().filter(unlisted).map(|device| device.path.clone()).collect();
         report
+    }
+
+    /// The spares that the array has lost in earlier runs. Without a uuid, the config lists all.
+    pub(super) fn lost_spares(&self) -> Vec<String> {
+        let is_sought = self.config.borrow().uuid.is_some();
+        if is_sought { self.array().operator().lost_spares() } else { Vec::new() }
+    }
+
+    /// The spares that there should be beside those in `status`.
+    fn missing_spares(&self, status: &ArrayStatus) -> Vec<String> {
+        let (config, mut missing) = (self.config.borrow(), self.lost_spares());
+        let spares = || status.spares.iter().map(|it| &it.path).chain(&missing);
+        let is_shown = |name: &String| {
+            status.members.iter().map(|it| &it.path).chain(spares()).any(|path| path == name)
+        };
+        // With a uuid, those of the config may have been found under other names.
+        let renamed = spares().filter(|it| config.uuid.is_some() && !config.spares.contains(it));
+        let left_out = self.left_out.borrow();
+        let absent = left_out.iter().filter(|it| config.spares.contains(it) && !is_shown(it));
+        let absent: Vec<_> = absent.skip(renamed.count()).cloned().collect();
+        missing.extend(absent);
+        missing
     }
 
     /// Logs what has started. Returns an alert if not all is well.

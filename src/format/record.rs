@@ -8,7 +8,8 @@ use uuid::Uuid;
 
 use super::page::REGION;
 use super::{
-    Areas, CHUNK_BLOCKS, Departed, Device, MAX_JOURNALS, Role, Standing, TableArea, TableCopy,
+    Areas, CHUNK_BLOCKS, Departed, Device, MAX_JOURNALS, MAX_SPARES, Role, Standing, TableArea,
+    TableCopy,
 };
 use crate::base::position::{Address, LogPosition, MemberOffset};
 use crate::base::{BLOCK, BLOCK64, MIB};
@@ -18,6 +19,7 @@ pub const MAX_NAME: usize = 255;
 pub const MAX_DAMAGED: usize = 128;
 pub const MAX_FREED: usize = 1024;
 const MAX_DEPARTED: usize = 128;
+pub(super) const MAX_KEPT_OUT: usize = 128;
 /// No honest counter or address gets this far, and sums of smaller ones cannot overflow.
 const HUGE: u64 = 1 << 60;
 
@@ -75,6 +77,10 @@ pub struct Extras {
     /// data. Its members then hold nothing that the absent one lacks.
     pub unchanged_since: Option<u64>,
     pub last_scrub: Option<PastScrub>,
+    /// Devices that the operator has failed or removed. One that was absent then does not know it.
+    pub kept_out: Vec<Uuid>,
+    /// Spares that have left the roster, and that the operator has not removed.
+    pub lost_spares: Vec<Device>,
 }
 
 /// A scrub that ran to its end.
@@ -267,6 +273,11 @@ impl ArrayRecord {
     /// Takes a device out of service. It stays on the roster if it could catch up later.
     pub fn send_away(&mut self, id: Uuid) {
         let away = Standing::Away { since: self.generation + 1, seen: self.floor };
+        if let Some(spare) = self.device(id).filter(|it| it.role == Role::Spare).cloned() {
+            let lost = &mut self.extras.lost_spares;
+            lost.push(spare);
+            lost.drain(..lost.len().saturating_sub(MAX_SPARES));
+        }
         match self.device_mut(id) {
             Some(device)
                 if device.role == Role::Spare || device.standing == Standing::Rebuilding =>
@@ -276,6 +287,28 @@ impl ArrayRecord {
             Some(device) if !device.is_away() => device.standing = away,
             _ => {}
         }
+    }
+
+    /// Notes that a device is not to come back unasked.
+    pub fn keep_out(&mut self, id: Uuid) {
+        let kept_out = &mut self.extras.kept_out;
+        kept_out.retain(|&other| other != id);
+        kept_out.push(id);
+        kept_out.drain(..kept_out.len().saturating_sub(MAX_KEPT_OUT));
+    }
+
+    /// Notes that a device is back.
+    pub fn welcome(&mut self, id: Uuid) {
+        self.extras.kept_out.retain(|&other| other != id);
+        self.extras.lost_spares.retain(|spare| spare.id != id);
+    }
+
+    /// The id of each lost spare, and a name for it that no device on the roster has.
+    pub fn lost_spares(&self) -> impl Iterator<Item = (Uuid, String)> {
+        self.extras.lost_spares.iter().map(|spare| {
+            let is_taken = self.roster.iter().any(|device| device.path == spare.path);
+            (spare.id, format!("{}{}", spare.path, if is_taken { "@lost" } else { "" }))
+        })
     }
 
     pub fn strike_off(&mut self, id: Uuid) {
@@ -371,6 +404,9 @@ impl ArrayRecord {
             freed.len() <= MAX_FREED && freed.iter().all(inside),
             "a freed range does not fit",
         )?;
+        let Extras { kept_out, lost_spares, .. } = &self.extras;
+        let few = kept_out.len() <= MAX_KEPT_OUT;
+        require(few && lost_spares.len() <= MAX_SPARES, "too many devices have left it")?;
         let arena = self.areas.arena();
         for Extent { shape, range } in self.extents() {
             let (band, end) = (shape.geometry.band(), shape.geometry.depth_below(range.end.0));

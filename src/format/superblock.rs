@@ -33,6 +33,8 @@ mod optional {
     pub const END_COPY: u64 = 16;
     pub const UNCHANGED: u64 = 32;
     pub const LAST_SCRUB: u64 = 64;
+    pub const KEPT_OUT: u64 = 128;
+    pub const LOST_SPARES: u64 = 256;
 }
 
 /// Where a member of `size` bytes keeps a third superblock, if that is clear of any array on it.
@@ -97,6 +99,8 @@ impl Superblock {
             | append(&mut body, optional::END_COPY, self.end_copy.as_slice())
             | append(&mut body, optional::UNCHANGED, extras.unchanged_since.as_slice())
             | append(&mut body, optional::LAST_SCRUB, extras.last_scrub.as_slice())
+            | append(&mut body, optional::KEPT_OUT, &extras.kept_out)
+            | append(&mut body, optional::LOST_SPARES, &extras.lost_spares)
             | if extras.table_confirmed { optional::TABLE_CONFIRMED } else { 0 }
             | if extras.damage_unlisted { optional::DAMAGE_UNLISTED } else { 0 };
         seal_with(VERSION, required, optional, &body)
@@ -148,6 +152,8 @@ impl Superblock {
         self.end_copy = take(&mut rest, optional & optional::END_COPY)?.pop();
         extras.unchanged_since = take(&mut rest, optional & optional::UNCHANGED)?.pop();
         extras.last_scrub = take(&mut rest, optional & optional::LAST_SCRUB)?.pop();
+        extras.kept_out = take(&mut rest, optional & optional::KEPT_OUT)?;
+        extras.lost_spares = take(&mut rest, optional & optional::LOST_SPARES)?;
         Ok(())
     }
 }

@@ -92,7 +92,7 @@ fn the_fullest_superblock_fits_its_slot() {
         &"é".repeat(500),
     );
     // A slot can have a member in sync or away, and its replacement.
-    full.array.roster = vec![device; 3 * 64 + MAX_SPARES + MAX_JOURNALS];
+    full.array.roster = vec![device.clone(); 3 * 64 + MAX_SPARES + MAX_JOURNALS];
     full.array.damaged = vec![(Address(0), Address(1)); MAX_DAMAGED];
     full.array.name = "n".repeat(MAX_NAME);
     full.relocated = vec![HEAD; MAX_RELOCATED];
@@ -108,6 +108,8 @@ fn the_fullest_superblock_fits_its_slot() {
             check_only: true,
             counts: ScrubCounts::default(),
         }),
+        kept_out: vec![Uuid::nil(); super::record::MAX_KEPT_OUT],
+        lost_spares: vec![device; MAX_SPARES],
     };
     (0..500).for_each(|id| full.array.strike_off(Uuid::from_u128(1000 + id)));
     assert_eq!(Superblock::decode(&full.encode()), Ok(full));

@@ -1,9 +1,9 @@
 //! What an array is made of: files, block devices, remote NBD exports and simulated disks.
 
+pub mod blkid;
 pub mod discover;
 pub mod remote;
 
-mod blkid;
 mod error;
 mod local;
 mod open;
@@ -41,6 +41,8 @@ pub struct MemberInfo {
     pub path: String,
     /// Equal for two paths that lead to the same file, device or export.
     pub identity: String,
+    /// Differs once a disk has been plugged in anew, a file made anew, or an export reconnected.
+    pub plugging: String,
     pub size: u64,
     pub rotational: bool,
     /// Its I/O passes through the page cache.

@@ -46,6 +46,7 @@ impl RemoteMember {
         let info = MemberInfo {
             path: uri.into(),
             identity: offer.identity(&parsed),
+            plugging: uuid::Uuid::new_v4().to_string(),
             size: offer.size,
             rotational: offer.flags.contains(ExportFlags::ROTATIONAL),
             buffered: false,

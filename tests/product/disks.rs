@@ -6,21 +6,21 @@ use serde_json::{Value, json};
 
 use crate::rig::{Client, KIB, MIB, Scratch, noise, wait_until};
 
-fn uuid_of(scratch: &Scratch, member: &str) -> String {
+pub fn uuid_of(scratch: &Scratch, member: &str) -> String {
     scratch.run(&format!("examine --json {member}")).json()[0]["uuid"].as_str().unwrap().into()
 }
 
-fn configure(scratch: &Scratch, keys: &str) {
+pub fn configure(scratch: &Scratch, keys: &str) {
     scratch.write("c.toml", format!("[[array]]\nname = 'tank'\nwait-for-members = 0\n{keys}"));
 }
 
-fn paths(devices: &Value) -> Vec<&str> {
+pub fn paths(devices: &Value) -> Vec<&str> {
     let paths = devices.as_array().unwrap().iter().map(|it| it["path"].as_str().unwrap());
     paths.map(|path| path.rsplit('/').next().unwrap()).collect()
 }
 
 /// Takes a member away as unplugging does, and keeps its contents in a folder that nobody searches.
-fn unplug(scratch: &Scratch, name: &str) {
+pub fn unplug(scratch: &Scratch, name: &str) {
     fs::create_dir_all(scratch.path("shelf")).unwrap();
     let mut contents = fs::File::open(scratch.path(name)).unwrap();
     // From here on the server counts no write as done, so the copy has all that it does count.
@@ -29,7 +29,7 @@ fn unplug(scratch: &Scratch, name: &str) {
     std::io::copy(&mut contents, &mut shelved).unwrap();
 }
 
-fn plug_in(scratch: &Scratch, name: &str, as_name: &str) {
+pub fn plug_in(scratch: &Scratch, name: &str, as_name: &str) {
     fs::rename(scratch.path(&format!("shelf/{name}")), scratch.path(as_name)).unwrap();
 }
 

@@ -8,6 +8,7 @@ mod attach;
 mod bench;
 mod create;
 mod disks;
+mod guards;
 mod lab;
 mod lesson;
 mod loads;

@@ -5,7 +5,8 @@ use std::time::{Duration, SystemTime};
 
 use uuid::Uuid;
 
-use super::probe::{Found, Probed};
+use super::objection::Objection;
+use super::probe::{FirstSector, Found, Probed};
 use crate::array::error::{Error, refuse};
 use crate::format::superblock::{DecodeError, Superblock};
 use crate::format::{Areas, ArrayRecord, Device, HEAD, MAX_SPARES, Role, Standing};
@@ -102,9 +103,15 @@ fn assemble_forcing(
         size >= needed
     });
 
-    for Device { id, .. } in record.roster.clone() {
+    for Device { id, role, standing, .. } in record.roster.clone() {
         let device = devices.iter().find(|device| device.superblock.device == id);
-        if device.is_none_or(|device| device.superblock.array.generation < record.floor) {
+        // A device that is relied on may have lost its first sector by accident.
+        let is_taken = |device: &Found| match device.first_sector {
+            FirstSector::Ours => false,
+            FirstSector::Partitioned => true,
+            FirstSector::Overwritten => role == Role::Spare || standing != Standing::InSync,
+        };
+        if device.is_none_or(|it| it.superblock.array.generation < record.floor || is_taken(it)) {
             record.send_away(id);
         }
     }
@@ -138,6 +145,11 @@ fn assemble_forcing(
                 entry.set_path(device.path());
                 assembly.serving.push(device);
             }
+            // Whoever forces a start from the superblocks at the ends has been told the risk.
+            _ if device.is_reused() && device.bytes.is_some() => {
+                let warning = format!("{} {}, and is left out", device.path(), Objection::Reused);
+                assembly.warnings.push(warning);
+            }
             None if !was_filling => {
                 let warning = format!("{} has been replaced, and is left out", device.path());
                 assembly.warnings.push(warning);
@@ -152,16 +164,27 @@ fn assemble_forcing(
 /// The device whose record counts. One that has run apart without changing anything gives way to
 /// those that it left out.
 fn newest(devices: &[Found]) -> &Found {
-    let rank =
-        |device: &&Found| (device.superblock.array.floor, device.superblock.array.generation);
+    let rank = |device: &&Found| rank(&device.superblock);
     let first = devices.iter().max_by_key(rank).expect("the majority has a device");
-    let outranks = |other: &&Found| {
-        has_diverged(&first.superblock.array, &other.superblock)
-            && other.superblock.array.left_at(first.superblock.device).is_some()
-            && !has_diverged(&other.superblock.array, &first.superblock)
-            && first.superblock.array.extras.unchanged_since.is_some()
-    };
+    let outranks = |other: &&Found| gives_way(&first.superblock, &other.superblock);
     devices.iter().filter(outranks).max_by_key(rank).unwrap_or(first)
+}
+
+fn rank(superblock: &Superblock) -> (u64, u64) {
+    (superblock.array.floor, superblock.array.generation)
+}
+
+fn gives_way(first: &Superblock, other: &Superblock) -> bool {
+    has_diverged(&first.array, other)
+        && other.array.left_at(first.device).is_some()
+        && !has_diverged(&other.array, first)
+        && first.array.extras.unchanged_since.is_some()
+}
+
+/// Whether a start that is given both devices would be refused because they have diverged.
+pub fn are_diverged(one: &Superblock, other: &Superblock) -> bool {
+    let (first, other) = if rank(one) < rank(other) { (other, one) } else { (one, other) };
+    has_diverged(&first.array, other) && !gives_way(first, other)
 }
 
 /// Gives a device of this array an entry again: its own if that is still kept, else a spare's.
@@ -171,6 +194,7 @@ pub fn readmit(record: &mut ArrayRecord, found: &Superblock, path: &str) {
     record.generation = record.generation.max(found.array.generation);
     let holds = found.array.extras.unchanged_since.unwrap_or(found.array.generation);
     let holds = if has_run_apart(record, found) { holds } else { found.array.generation };
+    record.welcome(found.device);
     match record.device_mut(found.device) {
         Some(entry) => {
             let current = matches!(entry.standing, Standing::Away { seen, .. } if holds >= seen);
@@ -315,6 +339,9 @@ fn trust_stale(
     {
         why += &format!("; {} was failed, removed or replaced", device.path());
     }
+    for device in devices.iter().filter(|it| it.first_sector == FirstSector::Partitioned) {
+        why += &format!("; {} has been partitioned, which using it would undo", device.path());
+    }
     let (mut forced, mut stale) = (record.clone(), Vec::new());
     let mut candidates: Vec<&Found> = devices.iter().collect();
     candidates.sort_by_key(|device| std::cmp::Reverse(device.superblock.array.generation));
@@ -328,6 +355,7 @@ fn trust_stale(
             && let Some(entry) = forced.device_mut(device.superblock.device).filter(helps)
         {
             entry.standing = Standing::InSync;
+            forced.welcome(device.superblock.device);
             stale.push(device.path());
         }
     }

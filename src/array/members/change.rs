@@ -40,6 +40,10 @@ pub enum Progress {
     /// The journals' copy of the table has missed a write, and starts empty.
     TableCopyOutdated,
     TableConfirmed(bool),
+    /// The operator has failed or removed a device.
+    KeptOut(Uuid),
+    /// The operator has removed a spare that is out of service.
+    SpareGivenUp(Uuid),
 }
 
 /// A change of who serves where, or of where metadata lies. No write is acknowledged until it is
@@ -136,6 +140,8 @@ impl Progress {
                 (record.shape, record.reshape) = (shape, Some(reshape))
             }
             Self::TableConfirmed(confirmed) => record.extras.table_confirmed = confirmed,
+            Self::KeptOut(id) => record.keep_out(id),
+            Self::SpareGivenUp(id) => record.extras.lost_spares.retain(|spare| spare.id != id),
             Self::TableCopyOutdated => {
                 record.extras.table_copy.iter_mut().for_each(|copy| copy.nonce = nonce())
             }
@@ -192,6 +198,7 @@ impl Change {
                 let held =
                     record.roster.iter().find(|it| it.is_journal() && it.role == device.role);
                 held.map(|it| it.id).into_iter().for_each(|id| record.strike_off(id));
+                record.extras.lost_spares.retain(|spare| spare.path != device.path);
                 record.roster.push(device);
             }
             Self::Readmit(all) => all.iter().for_each(|(found, path)| readmit(record, found, path)),

@@ -8,7 +8,7 @@ use uuid::Uuid;
 
 use super::disk::{Counts, Disk};
 use super::flights::Flights;
-use crate::member::Hardware;
+use crate::member::{Hardware, MemberInfo};
 
 /// A device is taken back unasked no more often than this.
 const MOST_RETURNS: (usize, Duration) = (3, Duration::from_secs(3600));
@@ -18,6 +18,7 @@ pub struct Dropout {
     pub id: Uuid,
     pub path: String,
     identity: String,
+    plugging: String,
     pub hardware: Hardware,
     /// The roster forgets a spare that has gone, so only this shows it.
     pub was_spare: bool,
@@ -38,6 +39,12 @@ pub enum Departure {
 impl Dropout {
     pub fn is_named(&self, name: &str) -> bool {
         self.path == name || self.identity == name
+    }
+
+    /// Whether it was expelled for errors, and has been plugged in anew since. A disk that is being
+    /// pulled often gives errors before it vanishes.
+    pub fn is_replugged_as(&self, info: &MemberInfo) -> bool {
+        self.departure == Departure::Fault && self.plugging != info.plugging
     }
 
     /// Whether a write that it was given may yet land.
@@ -71,6 +78,7 @@ impl Dropouts {
             id: disk.id,
             path: disk.path(),
             identity: disk.info().identity.clone(),
+            plugging: disk.info().plugging.clone(),
             hardware: disk.info().hardware.clone(),
             was_spare,
             counts: disk.counts.clone(),
@@ -112,10 +120,13 @@ impl Dropouts {
 
     /// Whether a device left for what looks like a passing fault, and does not keep doing so.
     pub fn is_expected(&self, dropout: &Dropout) -> bool {
+        dropout.departure == Departure::Passing && !self.keeps_dropping_out(dropout.id)
+    }
+
+    pub fn keeps_dropping_out(&self, id: Uuid) -> bool {
         let recent =
-            |(id, then): &&(Uuid, Instant)| *id == dropout.id && then.elapsed() < MOST_RETURNS.1;
-        dropout.departure == Departure::Passing
-            && self.returns.iter().filter(recent).count() < MOST_RETURNS.0
+            |(other, then): &&(Uuid, Instant)| *other == id && then.elapsed() < MOST_RETURNS.1;
+        self.returns.iter().filter(recent).count() >= MOST_RETURNS.0
     }
 
     /// Notes that a member which is out of reach has lost its slot, unless it has been told.

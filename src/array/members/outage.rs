@@ -18,7 +18,7 @@ use super::change::Change;
 use super::disk::{Disk, Lapse, Stage};
 use super::dropouts::Departure;
 use super::flights::{Effect, Wait};
-use super::probe::{Found, LONG_PATIENCE};
+use super::probe::{FirstSector, Found, LONG_PATIENCE};
 use super::revival::{Contact, NO_SPACE_RETRY, Overseer, Setback, is_full, is_gone};
 use super::state::Members;
 use super::unflushed::Kept;
@@ -319,6 +319,7 @@ impl Members {
         let used = if is_journal { u64::MAX } else { self.record().areas.member_size };
         let same = |disk: &Rc<Disk>| {
             disk.member().is_err()
+                && device.first_sector != FirstSector::Partitioned
                 && device.member.info().size >= disk.info().size.min(used)
                 && found.array.generation >= disk.known_generation.get()
         };

@@ -33,8 +33,38 @@ pub struct Found {
     pub bytes: Option<Bytes>,
     /// The slot that does not hold its newest superblock.
     pub next_slot: usize,
-    /// Its first sector holds something else. A partition table leaves the second slot standing.
-    pub is_reused: bool,
+    pub first_sector: FirstSector,
+}
+
+/// Whoever puts a device to another use writes here, and may leave a superblock standing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum FirstSector {
+    /// If perhaps damaged or unreadable.
+    Ours,
+    /// fdisk and parted keep what they take for boot code, so even the first slot may be whole.
+    Partitioned,
+    Overwritten,
+}
+
+impl FirstSector {
+    /// Judges the first slot of the device with this id.
+    fn of(slot: &[u8], id: Uuid) -> Self {
+        let Some(sector) = slot.get(..512) else { return Self::Ours };
+        let has_id = sector.windows(16).any(|it| it == id.as_bytes());
+        // A superblock that reaches this far may have these two bytes by chance.
+        let is_own_mark = || {
+            let mut unmarked = slot.to_vec();
+            unmarked[510..512].fill(0);
+            Superblock::decode(slot).is_ok() && Superblock::decode(&unmarked).is_err()
+        };
+        if sector.ends_with(&[0x55, 0xaa]) && !is_own_mark() {
+            Self::Partitioned
+        } else if has_id || Superblock::claimed_length(slot).is_some() {
+            Self::Ours
+        } else {
+            Self::Overwritten
+        }
+    }
 }
 
 impl Found {
@@ -42,10 +72,14 @@ impl Found {
         &self.member.info().path
     }
 
+    pub fn is_reused(&self) -> bool {
+        self.first_sector != FirstSector::Ours
+    }
+
     /// Whether it has been told to leave, or somebody has put it to another use.
     pub fn is_dismissed(&self) -> bool {
         let own = self.superblock.array.device(self.superblock.device);
-        self.is_reused || own.is_none_or(|it| it.is_away())
+        self.is_reused() || own.is_none_or(|it| it.is_away())
     }
 }
 
@@ -74,13 +108,14 @@ pub async fn probe_ends(members: &[Rc<dyn Member>], (_, strangers): &Probed) -> 
     };
     let probe = async |member: &Rc<dyn Member>| {
         let at = end_slot(member.info().size)?;
-        let (superblock, _) = read_slot(&**member, at, PATIENCE).await.ok()?;
+        let superblock =
+            Superblock::decode(&read_slot(&**member, at, PATIENCE).await.ok()?).ok()?;
         let found = Found {
             member: member.clone(),
             superblock,
             bytes: None,
             next_slot: 0,
-            is_reused: true,
+            first_sector: FirstSector::Overwritten,
         };
         (found.superblock.end_copy == Some(at)).then_some(found)
     };
@@ -91,7 +126,7 @@ async fn read_slot(
     member: &dyn Member,
     offset: u64,
     patience: Duration,
-) -> Result<(Superblock, Bytes), DecodeError> {
+) -> Result<Vec<u8>, DecodeError> {
     let room =
         member.info().size.saturating_sub(offset).min(SLOT_ROOM as u64) as usize / BLOCK * BLOCK;
     let read = async |start: usize, end: usize| {
@@ -126,7 +161,12 @@ async fn read_slot(
     if offset == 0 && signature::starts_as_md(&slot) {
         return Err(DecodeError::TakenByMd);
     }
-    Ok((Superblock::decode(&slot)?, Buffer::copy_of(&slot[..length.max(BLOCK)]).freeze()))
+    Ok(slot)
+}
+
+fn decode(slot: &[u8]) -> Result<(Superblock, Bytes), DecodeError> {
+    let length = Superblock::claimed_length(slot).unwrap_or(0).max(BLOCK).min(slot.len());
+    Ok((Superblock::decode(slot)?, Buffer::copy_of(&slot[..length]).freeze()))
 }
 
 pub async fn probe(member: &Rc<dyn Member>) -> Result<Found, DecodeError> {
@@ -134,7 +174,8 @@ pub async fn probe(member: &Rc<dyn Member>) -> Result<Found, DecodeError> {
 }
 
 async fn probe_within(member: &Rc<dyn Member>, patience: Duration) -> Result<Found, DecodeError> {
-    let slots = join_all(SLOT_OFFSETS.map(|offset| read_slot(&**member, offset, patience))).await;
+    let read = join_all(SLOT_OFFSETS.map(|offset| read_slot(&**member, offset, patience))).await;
+    let slots: Vec<_> = read.iter().map(|it| decode(it.as_ref().map_err(Clone::clone)?)).collect();
     let errors = || slots.iter().filter_map(|slot| slot.as_ref().err());
     // In both cases the other slot may be valid, and describe data that has since changed.
     let overrules =
@@ -146,13 +187,13 @@ async fn probe_within(member: &Rc<dyn Member>, patience: Duration) -> Result<Fou
         slots.iter().enumerate().filter_map(|(index, slot)| Some((index, slot.as_ref().ok()?)));
     match valid.max_by_key(|(_, (superblock, _))| superblock.array.generation) {
         Some((index, (newest, bytes))) => {
-            let is_reused = slots[0] == Err(DecodeError::Absent);
+            let first_sector = FirstSector::of(read[0].as_deref().unwrap_or(&[]), newest.device);
             Ok(Found {
                 member: member.clone(),
                 superblock: newest.clone(),
                 bytes: Some(bytes.clone()),
                 next_slot: 1 - index,
-                is_reused,
+                first_sector,
             })
         }
         None => Err(errors()
@@ -249,6 +290,13 @@ pub async fn check_distinct(devices: &[Rc<dyn Member>]) -> Result<(), Error> {
         }
     }
     outcome
+}
+
+/// Has a device of the array show that it takes writes, at a block that holds nothing.
+pub async fn check_writable(member: &dyn Member) -> Result<(), Error> {
+    let write =
+        async { member.write(SCRATCH_OFFSET, vec![zeros(BLOCK)]).await.and(member.flush().await) };
+    patiently(write).await.map_err(|error| cannot_write(member, error))
 }
 
 fn cannot_write(member: &dyn Member, error: std::io::Error) -> Error {

@@ -136,8 +136,10 @@ impl Members {
 
     /// Does what the operator's `fail` asks, for a device that the array can do without.
     pub fn fail(self: &Rc<Self>, id: Uuid) {
-        if let Some(disk) = self.disk(id) {
-            self.expel(&disk, "the operator failed it", Departure::OnPurpose);
+        self.note(Progress::KeptOut(id));
+        match self.disk(id) {
+            Some(disk) => self.expel(&disk, "the operator failed it", Departure::OnPurpose),
+            None => self.change(Change::None),
         }
         self.dropouts.borrow_mut().confirm(id);
     }
@@ -153,6 +155,28 @@ impl Members {
         self.forget(Some(id), name);
         self.dropouts.borrow_mut().write_off(id);
         self.change(Change::SendAway(vec![id]));
+        self.note(Progress::KeptOut(id));
+        self.note(Progress::SpareGivenUp(id));
+    }
+
+    /// Gives up the devices of this name that are off the roster, and says whether there were any:
+    /// lost spares, and members whose slots have gone to others.
+    pub fn remove_departed(self: &Rc<Self>, name: &str) -> bool {
+        let ids: Vec<Uuid> = {
+            let (record, dropouts) = (self.record(), self.dropouts.borrow());
+            let expelled = dropouts.iter().filter(|it| it.is_named(name)).map(|it| it.id);
+            let lost = record.lost_spares().filter(|(_, path)| path == name).map(|it| it.0);
+            expelled.chain(lost).filter(|&id| record.device(id).is_none()).collect()
+        };
+        for &id in &ids {
+            self.forget(Some(id), name);
+            self.note(Progress::KeptOut(id));
+            self.note(Progress::SpareGivenUp(id));
+        }
+        if !ids.is_empty() {
+            self.change(Change::None);
+        }
+        !ids.is_empty()
     }
 
     /// Has a member told that it is leaving: with the next change of roster if it is in service,
@@ -176,7 +200,7 @@ impl Members {
 
     /// Has a member that has left told so, with the next change of roster.
     pub fn dismiss(&self, found: &Found) {
-        if !has_diverged(&self.record(), &found.superblock) {
+        if !found.is_reused() && !has_diverged(&self.record(), &found.superblock) {
             let farewell = Farewell::to(Disk::found(found), found.superblock.array.clone());
             self.farewells.borrow_mut().extend(farewell);
         }

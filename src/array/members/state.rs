@@ -432,10 +432,6 @@ impl Members {
         self.dropouts.borrow().iter().map(|it| (it.id, it.path.clone())).collect()
     }
 
-    pub fn was_expelled(&self, name: &str) -> bool {
-        self.dropouts.borrow().iter().any(|it| it.is_named(name))
-    }
-
     /// Whether a write from before a device was expelled could yet land on it.
     pub fn is_unsettled(&self, info: &MemberInfo) -> bool {
         let dropouts = self.dropouts.borrow();
@@ -500,13 +496,34 @@ impl Members {
         Some((disk.id, disk.member().ok()?))
     }
 
-    /// Whether a device that is not in service is to be taken back unasked.
-    pub fn is_expected(&self, id: Uuid) -> bool {
+    /// Why a device is not to be taken back unasked, going by how it left.
+    pub fn unexpected(&self, id: Uuid, info: &MemberInfo) -> Option<&'static str> {
         let dropouts = self.dropouts.borrow();
         match dropouts.get(id) {
-            Some(dropout) => dropouts.is_expected(dropout),
-            None => self.disk(id).is_none() && !dropouts.is_written_off(id),
+            None if self.disk(id).is_some() => Some("is a copy of a device that is in service"),
+            None => dropouts.is_written_off(id).then_some("was removed"),
+            Some(it) if it.departure == Departure::OnPurpose => Some("was failed"),
+            Some(it) if it.departure == Departure::Fault && !it.is_replugged_as(info) => {
+                Some("was expelled for errors, and has not been plugged in anew")
+            }
+            Some(_) => dropouts.keeps_dropping_out(id).then_some("keeps dropping out"),
         }
+    }
+
+    pub fn is_replugged(&self, id: Uuid, info: &MemberInfo) -> bool {
+        self.dropouts.borrow().get(id).is_some_and(|it| it.is_replugged_as(info))
+    }
+
+    /// Where the spares were last seen that were lost before this server ran, or at its start.
+    pub fn lost_spares(&self) -> Vec<String> {
+        let (record, dropouts) = (self.record(), self.dropouts.borrow());
+        record.lost_spares().filter(|(id, _)| dropouts.get(*id).is_none()).map(|it| it.1).collect()
+    }
+
+    /// The ids and paths of the devices in service that are connected.
+    pub fn connected(&self) -> Vec<(Uuid, String)> {
+        let disks = self.disks.borrow();
+        disks.iter().filter(|it| it.member().is_ok()).map(|it| (it.id, it.path())).collect()
     }
 
     /// The devices that serve a slot or are being filled for it, or else one that has left it.

@@ -1,6 +1,6 @@
 //! Assembly, over every state that each device can be found in.
 
-use super::probe::Found;
+use super::probe::{FirstSector, Found};
 use super::*;
 use crate::array::error::Error;
 use crate::format::superblock::Superblock;
@@ -38,7 +38,7 @@ fn found(array: &ArrayRecord, index: usize, size: u64) -> Found {
         relocated: Vec::new(),
         end_copy: None,
     };
-    Found { member, superblock, bytes: None, next_slot: 0, is_reused: false }
+    Found { member, superblock, bytes: None, next_slot: 0, first_sector: FirstSector::Ours }
 }
 
 fn whole(array: &ArrayRecord, index: usize) -> Found {

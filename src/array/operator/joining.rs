@@ -12,7 +12,7 @@ use crate::array::jobs::{JobId, ReshapeRequest, check_member_size};
 use crate::array::members::probe::{
     Found, check_distinct, check_journal, check_vacant, probe, wipe,
 };
-use crate::array::members::{Change, Progress, has_diverged, own_entry};
+use crate::array::members::{Change, Objection, Progress, has_diverged, own_entry};
 use crate::array::parts::Parts;
 use crate::format::{Device, MAX_JOURNALS, MAX_SPARES, Role, Standing};
 use crate::member::Member;
@@ -45,7 +45,7 @@ impl Operator {
             self.check_at_rest(&*member)?;
         }
         let id = match found {
-            Some(found) if members.is_kept_for(&found) || members.is_own_spare(&found) => {
+            Some(found) if self.has_role_for(&found) && !found.is_reused() => {
                 members.readmit(from_ref(&found));
                 found.superblock.device
             }
@@ -172,6 +172,10 @@ impl Operator {
         Ok(members.confirmed().await.map(|()| id)?)
     }
 
+    pub(super) fn has_role_for(&self, found: &Found) -> bool {
+        self.parts.members.is_kept_for(found) || self.parts.members.is_own_spare(found)
+    }
+
     /// Until the log has left a lost journal, recovery needs that device and its entry as they are.
     async fn until_log_has_a_home(&self) -> Result<(), IoError> {
         let Parts { members, logs, .. } = &self.parts;
@@ -267,8 +271,11 @@ impl Operator {
                 format!("{path} is a copy of the member {twin}"),
                 "pass --force to overwrite it",
             ),
+            None if ours.is_reused() => {
+                refuse(format!("{path} {}", Objection::Reused), "pass --force to overwrite it")
+            }
             None if has_diverged(&members.record(), &ours.superblock) => refuse(
-                format!("{path} has diverged: it has run without the other members"),
+                format!("{path} {}", Objection::Diverged),
                 "pass --force to overwrite it, and lose what was written to it alone",
             ),
             None => Ok(()),

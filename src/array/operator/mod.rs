@@ -13,7 +13,7 @@ pub use self::joining::{Added, ReplaceOptions};
 use super::error::{Error, IoError, refuse};
 use super::event::EventKind;
 use super::jobs::Jobs;
-use super::members::Change;
+use super::members::{Change, Progress};
 use super::parts::Parts;
 use crate::base::task::{Uncancelled, uncancelled};
 use crate::format::{Device, Standing};
@@ -72,10 +72,10 @@ impl Operator {
             }
             Ok(device) if device.is_journal() => {
                 members.forget(Some(device.id), name);
+                members.note(Progress::KeptOut(device.id));
                 self.restart_logs(Change::StrikeOff(device.id)).await?;
             }
-            // Its slot has gone to a spare.
-            Err(_) if members.was_expelled(name) => members.forget(None, name),
+            Err(_) if members.remove_departed(name) => {}
             found => members.remove(found?.id, name),
         }
         members.announce(EventKind::MemberRemoved, Some(name), "the operator removed it".into());

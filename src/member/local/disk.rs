@@ -30,6 +30,7 @@ enum Kind {
 pub struct Disk {
     pub file: File,
     pub identity: String,
+    pub plugging: String,
     size: AtomicU64,
     pub direct: bool,
     pub rotational: bool,
@@ -100,8 +101,14 @@ impl Disk {
         // Reads should not dirty the inode. Only the file's owner may ask for that.
         let _ = set_flag(&file, OFlags::NOATIME, true);
         let folder = sysfs::folder_under(&file, &metadata);
+        // The kernel makes a disk's folder anew each time, where it may reuse its number.
+        let made = match &kind {
+            Kind::Device(Some(folder)) => fs::metadata(folder).unwrap_or_else(|_| metadata.clone()),
+            _ => metadata.clone(),
+        };
         Ok(Self {
             identity: identity_of(&metadata),
+            plugging: format!("{} {:?}", made.ino(), made.created().ok()),
             size: file.seek(SeekFrom::End(0))?.into(),
             direct: options.io != Io::Buffered && go_direct(&file)?,
             rotational: folder.as_deref().is_some_and(sysfs::rotates),

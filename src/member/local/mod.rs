@@ -66,6 +66,7 @@ impl LocalMember {
         let info = MemberInfo {
             path: path.into(),
             identity: disk.identity.clone(),
+            plugging: disk.plugging.clone(),
             size: disk.size(),
             hardware: disk.hardware.clone(),
             rotational: disk.rotational,

@@ -1,0 +1,46 @@
+//! What lies under one name. It only reads.
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use futures_util::{StreamExt, stream};
+
+use crate::array::{self, MemberReport};
+use crate::base::task::within;
+use crate::member::{self, Io, Member, OpenError, OpenOptions};
+use crate::nbd::Uri;
+
+const AT_ONCE: usize = 32;
+/// Long enough for a disk to spin up.
+const PATIENCE: Duration = Duration::from_secs(20);
+
+/// What came of looking at one name.
+pub enum Sight {
+    /// With a handle that keeps nobody out.
+    Member(Rc<dyn Member>, Box<MemberReport>),
+    Other,
+    Unopened(OpenError),
+}
+
+/// Whether a path that a superblock keeps means the same here. A relative one is from another
+/// working folder.
+pub fn is_place(path: &str) -> bool {
+    path.starts_with('/') || Uri::is_uri(path)
+}
+
+/// Looks at each name, and keeps their order.
+pub async fn look_at(names: &[String]) -> Vec<Sight> {
+    stream::iter(names).map(|name| look(name)).buffered(AT_ONCE).collect().await
+}
+
+pub async fn look(name: &str) -> Sight {
+    let options = OpenOptions { io: Io::Buffered, ..OpenOptions::inspect() };
+    let silent = || OpenError::Io { path: name.into(), cause: std::io::ErrorKind::TimedOut.into() };
+    match within(PATIENCE, member::open(name, &options)).await.unwrap_or_else(|| Err(silent())) {
+        Ok(member) => match array::examine(std::slice::from_ref(&member)).await.members.pop() {
+            Some(report) if !report.from_end_copy => Sight::Member(member, report.into()),
+            _ => Sight::Other,
+        },
+        Err(error) => Sight::Unopened(error),
+    }
+}
