@@ -240,6 +240,7 @@ fn warnings(
     let (smallest, largest) = (sizes().min().unwrap_or(0), sizes().max().unwrap_or(0));
     let on_disks = members.iter().map(|it| (&it.info().path[..], &it.info().hardware));
     let mut warnings = facts::shared_disks(geometry, on_disks);
+    warnings.extend(member::blkid::check().err());
     if largest - smallest > smallest / 100 {
         let (used, largest) = (format_size(smallest), format_size(largest));
         warnings.push(format!(

@@ -1,11 +1,12 @@
 //! Devices that carry an array's superblock, and which of them it may write to unasked.
 
 use std::fs::{self, File};
+use std::os::unix::fs::PermissionsExt;
 
 use rustix::fs::{IFlags, ioctl_getflags, ioctl_setflags};
 
 use crate::disks::{configure, paths, plug_in, unplug, uuid_of};
-use crate::rig::{MIB, Scratch, Server, wait_until};
+use crate::rig::{MIB, Scratch, Server, finish, wait_until};
 
 /// The debug log tells of each device that is offered to the array in vain.
 const SERVE: &str = "--config c.toml --log-level debug";
@@ -282,6 +283,23 @@ fn zeroing_the_first_and_last_mib_leaves_md_the_data_and_no_superblock() {
     scratch.poke("m0", 63 * MIB as u64, &vec![0; MIB]);
     assert!(scratch.run("examine m0").stdout.is_empty());
     assert!(fs::read(scratch.path("m0")).unwrap()[offset as usize + size - MIB..][..MIB] == data);
+}
+
+#[test]
+fn a_wipefs_that_does_not_work_draws_a_warning() {
+    let scratch = Scratch::new();
+    scratch.write("wipefs", "#!/bin/sh\nexit 1\n");
+    fs::set_permissions(scratch.path("wipefs"), fs::Permissions::from_mode(0o755)).unwrap();
+    let command = |line: &str| {
+        let mut command = scratch.command(line);
+        command.env("PATH", scratch.root());
+        command
+    };
+    let created = finish(&mut command("create --level 1 --member-size 64M m0 m1"));
+    created.fails(0, &["cannot run wipefs"]);
+    let server = scratch.start(command("serve --listen unix:nbd m0 m1"));
+    scratch.run("add --member-size 64M spare").ok();
+    server.wait_for_log("cannot run wipefs");
 }
 
 #[test]
