@@ -52,9 +52,11 @@ pub fn run(args: Args) -> Result<()> {
             "{SYSTEM_FILE} has another {name} already\n  help: choose another name, or `stripewise \
              disable {name}` first"
         );
+        check_served(name, known.uuid, server.as_ref())?;
         bring_up(name, server)?
     } else {
         let uuid = member::runtime()?.block_on(find(&args, file.config()))?;
+        check_served(name, Some(uuid), server.as_ref())?;
         service.save(&file.with_array(name, uuid, &args.search)?)?;
         bring_up(name, server).inspect_err(|_| {
             if let Err(cause) = service.withdraw(name, &file) {
@@ -65,6 +67,16 @@ pub fn run(args: Args) -> Result<()> {
     for tcp in file.config().listen.iter().filter(|it| matches!(it.0, Address::Tcp { .. })) {
         if !file.config().listen_is_default {
             output::warn(format!("{name} is served on {tcp} too, as {SYSTEM_FILE} says"));
+        }
+    }
+    if let Some(first) = file.config().arrays.iter().find(|it| it.name.as_ref() != Some(name)) {
+        let first = first.name.as_deref().unwrap_or("NAME");
+        for (unit, options) in service::units_without_array() {
+            output::warn(format!(
+                "{unit} names no array, so it cannot start again now that there are several: put \
+                 a line such as `OPTIONS=--array {first}` in {}",
+                options.display()
+            ));
         }
     }
     let (link, unit) = (service::link(name), service::attach_unit(name));
@@ -107,6 +119,20 @@ async fn find(args: &Args, config: &Config) -> Result<Uuid> {
         bail!("{SYSTEM_FILE} has that array already, as {}", other.name.as_deref().unwrap_or(""));
     }
     Ok(array.uuid)
+}
+
+/// A reload leaves an array running that has gone from the config, or has changed its uuid there.
+fn check_served(name: &str, uuid: Option<Uuid>, server: Option<&Client>) -> Result<()> {
+    let (Some(uuid), Some(server)) = (uuid, server) else { return Ok(()) };
+    let arrays = server.status()?.arrays;
+    if let Some(other) = arrays.iter().find(|it| it.name() == name && it.array().uuid != uuid) {
+        bail!(
+            "the server still serves another {name}, with the uuid {}\n  help: choose another name, \
+             or unmount and detach that array and run `systemctl restart {SERVER}`",
+            other.array().uuid
+        );
+    }
+    Ok(())
 }
 
 fn bring_up(name: &str, server: Option<Client>) -> Result<ArrayReport> {

@@ -1,7 +1,7 @@
 //! The packaged units, as `enable` and `disable` drive them.
 
 use std::fs::File;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
@@ -32,6 +32,21 @@ pub fn parse_plain_name(text: &str) -> Result<String, String> {
 
 pub fn attach_unit(name: &str) -> String {
     format!("stripewise-attach@{name}.service")
+}
+
+/// The units that attach a device to whichever array is the only one, each with its options' file.
+pub fn units_without_array() -> Vec<(String, PathBuf)> {
+    let unit_and_file = |unit: String| {
+        let device = unit.split_once('@')?.1.strip_suffix(".service")?;
+        device.parse::<KernelDevice>().ok()?;
+        let file = Path::new(SYSTEM_FILE).with_file_name(format!("{device}.conf"));
+        let options = std::fs::read_to_string(&file).unwrap_or_default();
+        let mut lines = options.lines().filter(|line| !line.trim_start().starts_with(['#', ';']));
+        (!lines.any(|line| line.contains("--array") || line.contains("--uri")))
+            .then_some((unit, file))
+    };
+    let units = systemctl::units(&attach_unit("*")).unwrap_or_default();
+    units.into_iter().filter_map(unit_and_file).collect()
 }
 
 pub fn link(name: &str) -> String {

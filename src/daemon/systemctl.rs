@@ -18,11 +18,21 @@ pub async fn is_shutting_down() -> bool {
 }
 
 pub fn run(arguments: &[&str]) -> Result<()> {
+    ask(arguments).map(drop)
+}
+
+/// The units that match a pattern, and that run or that another unit pulls in.
+pub fn units(pattern: &str) -> Result<Vec<String>> {
+    let listed = ask(&["list-units", "--all", "--plain", "--no-legend", "--full", pattern])?;
+    Ok(listed.lines().filter_map(|line| line.split_whitespace().next()).map(Into::into).collect())
+}
+
+fn ask(arguments: &[&str]) -> Result<String> {
     let output = Command::new("systemctl").args(arguments).output();
     let output = output.context("cannot run systemctl")?;
     let (line, said) = (arguments.join(" "), String::from_utf8_lossy(&output.stderr));
     ensure!(output.status.success(), "`systemctl {line}` failed: {}", said.trim());
-    Ok(())
+    Ok(String::from_utf8_lossy(&output.stdout).into_owned())
 }
 
 /// Starts one of our units. If it fails, the error is the one that it logged.
