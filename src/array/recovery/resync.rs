@@ -117,7 +117,9 @@ impl Resync<'_> {
             checksums.map().any(&it.block(), mark::AWAY)
                 || !overlapping(self.batched.runs(), &it.block()).is_empty()
         };
-        let current = claimed || !old.addresses().any(missed);
+        // Once a journal is lost, a claim need not be the latest work, and only checksums can tell.
+        let is_latest = checked || !members.record().journal_is_lost();
+        let current = (claimed && is_latest) || !old.addresses().any(missed);
         let with_returned = |raw: &Blocks, latest: &Fetched| match current || checked {
             true => old.filled(&old.filled(raw, latest), returned),
             false => raw.clone(),
@@ -136,7 +138,7 @@ impl Resync<'_> {
         // No write is undone, and no block taken for torn, for a fault that passes.
         let has_returned = old.roles().any(|role| members.is_catching_up(old.place(role).slot));
         let undone = column.entries != new.entries;
-        let unproven = undone || (!checked && column.corrections(&raw, &data).next().is_some());
+        let unproven = undone || !checked;
         let failed = old.read_failed(&raw, members.health())
             || (undone && has_returned)
             || (unproven && old.raw(&*again.await) != raw);

@@ -5,7 +5,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use stripewise::array::{Array, MemberState, ScrubOptions, Settings, State};
+use stripewise::array::{MemberState, ScrubOptions, State};
 use stripewise::base::position::Address;
 use stripewise::base::{BLOCK, BLOCK64, SECTOR};
 use stripewise::cache::Service;
@@ -33,32 +33,6 @@ pub fn newest_record(disks: &[Rc<SimDisk>]) -> ArrayRecord {
 }
 
 impl Trial {
-    /// Forces a start without the only journal, on copies of the disks. It may lose what the journal
-    /// held, but a scrub mends the rest.
-    pub async fn check_without_journal(&self) {
-        let disks = self.rig.disks.borrow().clone();
-        let record = newest_record(&disks);
-        let is_whole =
-            record.roster.iter().all(|it| !it.is_member() || it.standing == Standing::InSync);
-        let has_job =
-            record.reshape.is_some() || record.rebuild.is_some() || record.scrub.is_some();
-        let is_sound = self.rig.power.room().is_none()
-            && self.lost.borrow().is_empty()
-            && self.rotten.borrow().is_none();
-        // Without redundancy, only the journal can vouch for the latest overwrites.
-        let is_checked = self.checksums && record.shape.geometry.tolerance() > 0;
-        if self.journals != 1 || !is_checked || self.ruinous || !is_whole || has_job || !is_sound {
-            return;
-        }
-        self.count("forced start without the journal");
-        let kept = disks.iter().enumerate().filter(|(index, _)| !self.is_first_journal(*index));
-        let copies = kept.map(|(_, disk)| disk.duplicate(&disk.info().path).open()).collect();
-        let array =
-            Array::open(copies, Settings { force: true, ..Settings::default() }).await.unwrap();
-        let id = array.scrub(ScrubOptions::default()).await.unwrap();
-        assert_eq!(array.wait_job(id).await.unrecoverable, 0, "a lost journal costs stored data");
-    }
-
     pub async fn check_start(&self, service: &Rc<Service>, this: &Boot, mut crash: Crash) {
         // Rot in a superblock, and a torn write of the other, lose a member too.
         let is_out = |disk: &SimDisk| {

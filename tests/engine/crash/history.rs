@@ -106,6 +106,11 @@ impl History {
         self.allowed(sector, crash)[1..].iter().any(|write| write.direct)
     }
 
+    /// Whether nothing has been written to a sector since it was pinned.
+    pub fn is_at_rest(&self, sector: usize) -> bool {
+        matches!(self.sectors[sector][..], [Write { request: 0, .. }])
+    }
+
     pub fn may_be_zeros(&self, sector: usize, crash: Crash) -> bool {
         self.allowed(sector, crash).iter().any(|write| write.version == 0)
     }

@@ -7,6 +7,7 @@ mod checks;
 mod clients;
 mod faults;
 mod history;
+mod no_journal;
 mod operator;
 mod start;
 mod trial;
