@@ -9,7 +9,7 @@ use std::rc::Rc;
 use super::error::{Error, IoError, refuse};
 use super::handle::Array;
 use super::jobs::{Cancellation, cancel};
-use super::members::{Assembly, Change, Members};
+use super::members::{Assembly, Change, Members, flush_inherited};
 use super::open::gather;
 use super::parts::Mode;
 use super::settings::Settings;
@@ -70,9 +70,9 @@ impl Halted {
             false,
         );
         let record = async {
-            let unflushed = members.flush_inherited().await?;
+            let unflushed = flush_inherited(&members).await?;
             members.change(change);
-            members.expel_unflushed(unflushed)?;
+            unflushed.expel(&members)?;
             members.recorded().await?;
             let extents = members.record().extents();
             members.discard(footprints(&extents, &freed)).await;

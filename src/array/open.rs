@@ -12,7 +12,7 @@ use super::handle::Array;
 use super::jobs::Jobs;
 use super::logs::Logs;
 use super::members::probe::{LONG_PATIENCE, PATIENCE, probe, probe_all, probe_ends};
-use super::members::{Assembly, Change, Members, assemble, assemble_with_ends};
+use super::members::{Assembly, Change, Members, assemble, assemble_with_ends, flush_inherited};
 use super::operator::Operator;
 use super::parts::{Mode, Parts};
 use super::recovery::{Recovery, Remains, recover};
@@ -108,7 +108,7 @@ impl Array {
         mode: Mode,
     ) -> Result<Rc<Self>, Error> {
         let (force, floor_at_start) = (settings.force, assembly.record.floor);
-        let unflushed = members.flush_inherited().await?;
+        let unflushed = flush_inherited(&members).await?;
         let checksums = Checksums::new(&members, settings.table_cache);
         if !checksums.load_map().await? && !force {
             return refuse(
@@ -124,7 +124,7 @@ impl Array {
             // Nothing would catch them up, but recovery may need what they hold.
             assembly.returning.retain(|it| assembly.record.device(it.superblock.device).is_some());
         }
-        members.expel_unflushed(unflushed)?;
+        unflushed.expel(&members)?;
         let logs = Logs::new(&members, &checksums, remains.held());
         let stripes = Stripes::new(&members, &checksums, &logs, mode != Mode::Writable);
         let parts = Parts { mode, members, checksums, logs, stripes };

@@ -34,6 +34,7 @@ mod unflushed;
 pub use assemble::{Assembly, assemble, assemble_with_ends, has_diverged, own_entry};
 pub use change::{Change, Destination, Progress, larger_areas};
 pub use effort::{Effort, Finding};
+pub use inherit::flush_inherited;
 pub use relocation::Relocations;
 pub use replicas::{Replicas, read_blocks};
 pub use state::{Members, Target};

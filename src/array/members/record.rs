@@ -220,6 +220,20 @@ impl Members {
         }
     }
 
+    /// Makes durable the superblock that a device was found with, which a torn write of the next
+    /// would fall back on.
+    async fn secure_superblock(self: &Rc<Self>, disk: &Rc<Disk>) {
+        if !disk.unflushed.borrow().was_ever_flushed() {
+            self.flush_disk(disk.clone()).await;
+        }
+        if let Some(bytes) = disk.inherited.take() {
+            let (slot, data) = (1 - disk.next_superblock.get(), vec![bytes]);
+            let write = (data.clone(), Kept::Data(data));
+            self.write_disk(disk.clone(), SLOT_OFFSETS[slot], write, false).await;
+            self.flush_disk(disk.clone()).await;
+        }
+    }
+
     async fn write_superblocks(self: &Rc<Self>) {
         let array = {
             let mut record = self.record.borrow_mut();
