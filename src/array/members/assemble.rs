@@ -5,7 +5,6 @@ use std::time::{Duration, SystemTime};
 
 use uuid::Uuid;
 
-use super::objection::Objection;
 use super::probe::{FirstSector, Found, Probed};
 use crate::array::error::{Error, refuse};
 use crate::format::superblock::{DecodeError, Superblock};
@@ -147,7 +146,8 @@ fn assemble_forcing(
             }
             // Whoever forces a start from the superblocks at the ends has been told the risk.
             _ if device.is_reused() && device.bytes.is_some() => {
-                let warning = format!("{} {}, and is left out", device.path(), Objection::Reused);
+                let warning =
+                    format!("{} has been put to another use, and is left out", device.path());
                 assembly.warnings.push(warning);
             }
             None if !was_filling => {
