@@ -4,6 +4,9 @@ use std::hint::black_box;
 use std::time::Instant;
 
 use anyhow::Result;
+use stripewise::daemon::advisor::thread_seconds;
+use stripewise::lab::advice::{Gauges, Sampler};
+use stripewise::lab::workload::{Action, Request};
 use stripewise::model::profile::Recorder;
 
 use crate::Settings;
@@ -19,17 +22,25 @@ fn recording_micros(load: &Load, span: u64) -> f64 {
     const BATCHES: u32 = 50_000;
     let (mut recorder, mut tickets, origin) = (Recorder::default(), Vec::new(), Instant::now());
     let (mut random, clock) = (fastrand::Rng::new(), || origin.elapsed());
+    let (geometry, mut sampler) = (crate::spindles::raid5(), Sampler::default());
+    let (undisturbed, dirty_bytes, checksum_misses) = Default::default();
+    let gauges = || {
+        let processor = (thread_seconds(), 0.0);
+        Gauges { geometry, undisturbed, dirty_bytes, checksum_misses, processor }
+    };
     for _ in 0..BATCHES {
         for _ in 0..load.depth {
-            let address = random.u64(..span / load.block) * load.block;
-            tickets.push(black_box(&mut recorder).arrive(
-                false,
-                address,
-                black_box(load.block),
-                clock,
-            ));
+            let (offset, length) =
+                (random.u64(..span / load.block) * load.block, black_box(load.block));
+            let (request, now) = (Request { action: Action::Read, offset, length }, clock());
+            let serial = black_box(&mut sampler).arrive(request, now.as_secs_f64(), gauges);
+            tickets.push((serial, black_box(&mut recorder).arrive(false, offset, length, || now)));
         }
-        tickets.drain(..).for_each(|ticket| black_box(&mut recorder).finish(ticket, clock));
+        for (serial, ticket) in tickets.drain(..) {
+            let now = clock();
+            black_box(&mut sampler).finish(serial, now.as_secs_f64());
+            black_box(&mut recorder).finish(ticket, || now);
+        }
     }
     1e6 * clock().as_secs_f64() / f64::from(BATCHES * load.depth)
 }

@@ -117,6 +117,16 @@ pub struct DamagedRange {
 }
 
 impl Array {
+    /// As in [`ChecksumCache`], without the cost of a whole status.
+    pub fn checksum_misses(&self) -> u64 {
+        self.parts.checksums.counts().misses.get()
+    }
+
+    /// Whether every member is in service and no job runs.
+    pub fn is_undisturbed(&self) -> bool {
+        self.parts.members.state() == State::Healthy && self.jobs.status().is_none()
+    }
+
     pub fn status(&self) -> ArrayStatus {
         let Parts { members, checksums, logs, stripes, .. } = &self.parts;
         let (record, log, counts) = (members.record(), logs.usage(), checksums.counts());

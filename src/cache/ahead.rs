@@ -22,9 +22,11 @@ use super::settings::CacheSettings;
 use crate::base::pieces::Pieces;
 use crate::base::position::{Address, Run};
 use crate::base::task::Signal;
-use crate::base::tuning::{GREATEST_BUDGET, GREATEST_DEPTH, LONGEST_FETCH};
+use crate::base::tuning::{GREATEST_DEPTH, LONGEST_FETCH};
 use crate::base::{BLOCK64, GIB, KIB, MIB};
 
+/// The same for all streams together, so that they leave room for other blocks.
+const GREATEST_BUDGET: u64 = 64 * MIB;
 /// Reads whose ends are remembered. It bounds the streams that can be followed at once.
 const REMEMBERED: usize = 512;
 const FIRST_DEPTH: u64 = 128 * KIB;

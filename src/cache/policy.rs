@@ -11,8 +11,9 @@ use super::dirty::Wanted;
 use super::settings::{CacheMode, CacheSettings};
 use crate::array::{LogState, LogUse};
 use crate::base::position::LogPosition;
-use crate::base::tuning::LONGEST_REST;
 
+/// The pause between batches just above the low-water mark, where there is no hurry.
+const LONGEST_REST: Duration = Duration::from_millis(500);
 const BATCHES_AT_ONCE: usize = 4;
 const SHORT_BATCH: usize = 64;
 const QUICK_BLOCK: Duration = Duration::from_micros(500);

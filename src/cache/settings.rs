@@ -6,14 +6,17 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::base::tuning::{DEFAULT_CACHE_SIZE, DEFAULT_LOW_WATER, DEFAULT_MAX_AGE};
 use crate::base::units::format_size;
 use crate::base::{BLOCK64, MIB};
 
+const DEFAULT_CACHE_SIZE: u64 = 256 * MIB;
+/// Below this dirty share of the cache, blocks stay to absorb rewrites and meet their neighbours.
+const DEFAULT_LOW_WATER: f64 = 0.4;
+const DEFAULT_MAX_AGE: Duration = Duration::from_secs(30);
 /// What the bookkeeping for one cached block takes, in bytes.
 const BLOCK_OVERHEAD: u64 = 224;
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct CacheSettings {
     /// Memory for dirty blocks, clean blocks and read-ahead, bookkeeping included.
     pub size: u64,

@@ -14,6 +14,7 @@ use super::status::VolumeStatus;
 use super::write::Writer;
 use super::zero::ZeroOptions;
 use crate::array::{Array, IoError};
+use crate::base::BLOCK;
 use crate::base::position::{Address, Run};
 
 /// Every method takes any alignment, and may be dropped at any point.
@@ -53,6 +54,10 @@ impl Volume {
 
     pub fn status(&self) -> VolumeStatus {
         VolumeStatus::of(&self.contents)
+    }
+
+    pub fn dirty_bytes(&self) -> u64 {
+        (self.contents.dirty().len() * BLOCK) as u64
     }
 
     pub fn reconfigure(&self, settings: CacheSettings) {

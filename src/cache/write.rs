@@ -21,11 +21,13 @@ use crate::array::{IoError, NewBlock};
 use crate::base::buffer::Buffer;
 use crate::base::position::{Address, LogPosition, Run, round_out};
 use crate::base::range_lock::{RangeGuard, RangeLock};
-use crate::base::tuning::{SHORTEST_DIRECT, SHORTEST_FRAGMENT};
-use crate::base::{BLOCK, BLOCK64, MIB};
+use crate::base::tuning::SHORTEST_DIRECT;
+use crate::base::{BLOCK, BLOCK64, KIB, MIB};
 use crate::format::frame::{Logged, Record};
 use crate::raid::Spans;
 
+/// A shorter request is always logged, and does not wait for the rest of its band.
+const SHORTEST_FRAGMENT: u64 = 16 * KIB;
 /// A longer request is written as several, so that it starts sooner and holds less.
 const LONGEST_DIRECT: u64 = 4 * MIB;
 const LONGEST_RECORD: usize = 256;

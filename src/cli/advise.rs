@@ -6,33 +6,25 @@ use anyhow::{Context, Result, anyhow};
 
 use super::args::{GeometryArgs, ServerArgs};
 use super::failure::usage;
-use super::lab_args::{OutputArgs, WorkloadArgs, print_sheet};
+use super::lab_args::{OutputArgs, WorkloadArgs, print_sheet, progress_bar};
 use super::output::{self, BOLD, PLAIN, paint};
-
 use crate::base::units::parse_size;
 use crate::base::{MIB, text};
 use crate::cache::CacheSettings;
-use crate::daemon::advisor::Observation;
 use crate::daemon::control::Request;
-use crate::lab::advice::{Consultation, Evidence, described_array, sized_like};
+use crate::lab::advice::{
+    Consultation, EFFORT, Evidence, Inquiry, Observation, Window, described_array, sized_like,
+};
 use crate::lab::load_disk;
 use crate::lab::workload::Load;
-use crate::model::advice::{ENOUGH_REQUESTS, Subject};
-
+use crate::model::advice::Subject;
 use crate::model::papers::fuzzy::{DEFAULT_RULES, RuleBase};
-
-#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
-enum Window {
-    /// The last few minutes of traffic
-    Recent,
-    /// The last day or two of traffic
-    Long,
-}
 
 /// Say which stripe unit suits a load, and what it would gain
 ///
 /// The array is the running one, unless --level and --members describe another. The load is what
-/// the server has seen, unless it is described or traced.
+/// the server has seen, unless it is described or traced. It is replayed through the engine on
+/// simulated members, once for each unit that looks promising.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   stripewise advise
@@ -52,6 +44,12 @@ pub struct Args {
     #[arg(long, value_name = "SIZE", value_parser = parse_size, conflicts_with = "bare")]
     cache_size: Option<u64>,
 
+    /// How much of a described load or a trace to replay, in small requests. Each 256K counts as
+    /// one more
+    #[arg(long, value_name = "N", default_value_t = EFFORT)]
+    #[arg(value_parser = clap::value_parser!(u64).range(100..=10_000_000))]
+    requests: u64,
+
     /// Which of the server's profiles to go by [default: recent, if it has enough traffic]
     #[arg(long, conflicts_with_all = ["level", "members"])]
     window: Option<Window>,
@@ -67,6 +65,10 @@ pub struct Args {
     /// Print the built-in fuzzy rules, to start your own from
     #[arg(long)]
     print_rules: bool,
+
+    /// Replay what a server sends on standard input, and answer it
+    #[arg(long, hide = true)]
+    for_server: bool,
 
     #[command(flatten)]
     geometry: GeometryArgs,
@@ -94,54 +96,52 @@ impl Args {
         cache.check().map(|()| cache).map_err(usage)
     }
 
-    fn described(&self) -> Result<(Subject, Evidence, Option<String>)> {
+    fn evidence(&self, load: &Load, subject: &Subject) -> Result<Evidence> {
+        let size = subject.geometry.capacity(subject.disk.size());
+        let evidence = Evidence::of(load, size, self.requests)?;
+        load.warnings().iter().for_each(output::warn);
+        Ok(evidence)
+    }
+
+    fn described(&self) -> Result<(Inquiry, Option<String>)> {
         let (geometry, cache) = (self.geometry.geometry()?, self.cache()?);
         let (load, disk) =
             (self.workload.load()?, load_disk(self.disk.as_deref().unwrap_or("hdd"))?);
-        let subject = described_array(geometry, disk, (!self.geometry.bare).then_some(&cache));
+        let (subject, engine) =
+            described_array(geometry, disk, (!self.geometry.bare).then_some(cache));
         if subject.stored_bytes == 0 {
             return Err(usage(format!("{geometry} does not fit on {}", subject.disk.name)));
         }
-        let evidence = evidence_of(&load, &subject)?;
-        Ok((subject, evidence, None))
+        let evidence = self.evidence(&load, &subject)?;
+        Ok((Inquiry::new(subject, engine, evidence), None))
     }
 
-    fn running(&self) -> Result<(Subject, Evidence, Option<String>)> {
+    fn running(&self) -> Result<(Inquiry, Option<String>)> {
         let (cache, disk) = (self.cache()?, self.disk.as_deref().map(load_disk).transpose()?);
         let load = self.workload.is_given().then(|| self.workload.load()).transpose()?;
-        let request = Request::Observe { forget: self.forget };
-        let Observation { name, mut subject, recent, long } =
-            self.server.client()?.call(request)?;
+        let mut seen: Observation =
+            self.server.client()?.call(Request::Observe { forget: self.forget })?;
         if let Some(disk) = disk {
-            subject.disk = sized_like(disk, &subject.disk);
+            (seen.subject.disk, seen.disk_is_assumed) =
+                (sized_like(disk, &seen.subject.disk), false);
         }
-        if let Some(engine) = subject.engine.as_mut().filter(|_| self.cache_size.is_some()) {
-            engine.cache_size = cache.size;
+        let mut inquiry = match load {
+            Some(load) => seen.inquiry_into(self.evidence(&load, &seen.subject)?),
+            None => seen.inquiry(self.window, self.requests),
+        };
+        if self.cache_size.is_some() {
+            inquiry.suppose_cache(cache.size);
         }
-        let is_recent = match self.window {
-            Some(window) => window == Window::Recent,
-            None => recent.requests() >= ENOUGH_REQUESTS as f64,
-        };
-        let evidence = match load {
-            Some(load) => evidence_of(&load, &subject)?,
-            None => Evidence::observed(if is_recent { &recent } else { &long }),
-        };
-        Ok((subject, evidence, Some(name)))
+        Ok((inquiry, Some(seen.name)))
     }
-}
-
-fn evidence_of(load: &Load, subject: &Subject) -> Result<Evidence> {
-    let evidence = Evidence::of(load, subject)?;
-    load.warnings().iter().for_each(output::warn);
-    if load.workload().is_some_and(|workload| workload.flush_every > 0) {
-        output::warn("advice takes no account of flushes: check it with `simulate --sweep`");
-    }
-    Ok(evidence)
 }
 
 pub fn run(args: Args) -> Result<()> {
     if args.print_rules {
         return output::print(DEFAULT_RULES.trim_end());
+    } else if args.for_server {
+        let seen: Observation = serde_json::from_reader(std::io::stdin().lock())?;
+        return output::json(&seen.review()?);
     }
     let inputs = [args.workload.file(), args.rules.as_deref(), args.disk.as_deref().map(Path::new)];
     args.output.check(&inputs.into_iter().flatten().collect::<Vec<_>>())?;
@@ -150,16 +150,17 @@ pub fn run(args: Args) -> Result<()> {
         || shape.layout.is_some()
         || shape.groups.is_some()
         || shape.stripe_unit.or(shape.outer_unit).or(shape.second_unit).is_some();
-    let (subject, evidence, name) =
+    let (mut inquiry, name) =
         if args.geometry.is_given() || has_shape { args.described() } else { args.running() }?;
-    let consultation = Consultation::new(subject, evidence, name, args.compare_levels, &rules);
+    inquiry.compare_levels = args.compare_levels;
+    let consultation = Consultation::hold(inquiry, name, &rules, &progress_bar())?;
     args.output.save(|| consultation.csv(), || consultation.html())?;
     if args.output.json { output::json(&consultation.json()) } else { print(&consultation) }
 }
 
 fn print(consultation: &Consultation) -> Result<()> {
     output::print(paint(BOLD, consultation.headline()))?;
-    consultation.reason().map(|reason| output::print(paint(PLAIN, reason))).transpose()?;
+    consultation.paragraphs().iter().try_for_each(|text| output::print(paint(PLAIN, text)))?;
     output::print("")?;
     for (name, value) in consultation.facts() {
         output::print(format_args!(

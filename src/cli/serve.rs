@@ -14,7 +14,7 @@ use crate::cache::{CacheMode, LargeWrites, SyncMode};
 use crate::config::{ArrayConfig, Config, Listen, LogFormat, Rate, parse_fraction, parse_rate};
 use crate::daemon;
 use crate::member::Io;
-use crate::model::advisor::AdvisorMode;
+use crate::model::advice::AdvisorMode;
 
 /// Serve arrays over NBD
 ///

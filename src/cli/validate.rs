@@ -10,6 +10,7 @@ use super::output;
 use crate::base::MIB;
 use crate::base::text::read_file;
 use crate::base::units::{parse_duration, parse_size};
+use crate::lab::validate::fit::Fitting;
 use crate::lab::validate::phases::Run;
 use crate::lab::validate::{Case, Suite, Validation, bench};
 
@@ -29,14 +30,14 @@ pub struct Args {
 
 #[derive(clap::Subcommand)]
 enum Check {
-    /// Score the predictor and the classic rules on seeded cases, each simulated at every unit
+    /// Score advice and the classic rules on seeded cases, each simulated at every unit
     #[command(after_help = "Example:\n  stripewise validate predictor --cases 20 --suite wide")]
     Predictor {
         /// How many cases to draw
         #[arg(long, value_name = "N", default_value_t = 300, value_parser = clap::value_parser!(u32).range(1..=100_000))]
         cases: u32,
 
-        /// The first case's seed. The predictor was tuned on seeds up to 40300, and from 1000000 up
+        /// The first case's seed. The queueing model was fitted on seeds up to 40300, and from 1000000 up
         #[arg(long, value_name = "N", default_value_t = 50_001)]
         seed: u32,
 
@@ -44,7 +45,14 @@ enum Check {
         #[arg(long, default_value = "core")]
         suite: Suite,
     },
-    /// Score them on real members, from sweeps of random, aligned requests over the stripe unit
+    /// Fit the queueing model's constants to simulated bare arrays, and print them
+    #[command(after_help = "Example:\n  stripewise validate fit --cases 20")]
+    Fit {
+        /// How many cases to draw, from seed 1
+        #[arg(long, value_name = "N", default_value_t = 300, value_parser = clap::value_parser!(u64).range(1..=40_000))]
+        cases: u64,
+    },
+    /// Score advice and the rules on real members, from sweeps of random, aligned requests over the stripe unit
     #[command(after_help = "Example:\n  stripewise validate bench reads.json writes.json")]
     Bench {
         /// What `bench --json --sweep unit=...` printed
@@ -78,6 +86,11 @@ pub fn run(args: Args) -> Result<()> {
             let seeds = (u64::from(seed)..).take(cases as usize);
             let cases: Vec<_> = seeds.map(|seed| Case::draw(suite, seed)).collect();
             show(&Validation::run(&cases, &progress_bar())?, args.json)
+        }
+        Check::Fit { cases } => {
+            let cases: Vec<_> = (1..=cases).map(|seed| Case::draw(Suite::Core, seed)).collect();
+            let fitting = Fitting::run(&cases, &progress_bar())?;
+            if args.json { output::json(&fitting) } else { print_sheet(&fitting.sheet()) }
         }
         Check::Bench { reports, cache_size, span } => {
             let mut trials = Vec::new();

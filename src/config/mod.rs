@@ -25,7 +25,7 @@ pub use self::read::Error;
 use crate::base::MIB;
 use crate::cache::CacheSettings;
 use crate::member::Io;
-use crate::model::advisor::AdvisorSettings;
+use crate::model::advice::AdvisorSettings;
 use crate::raid::{Layout, Level};
 use crate::{array, nbd};
 

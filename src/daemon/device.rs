@@ -6,11 +6,13 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
+use super::advisor::Recording;
 use super::latency::{Latency, Requests};
 use super::served::ServedArray;
 use super::stop::Stop;
 use crate::array::IoError;
 use crate::cache::{Service, Volume, ZeroOptions};
+use crate::lab::workload::{Action, Request};
 use crate::nbd::{Device, DeviceError, Extent, Zeroing};
 
 pub(super) struct ArrayDevice {
@@ -23,6 +25,10 @@ pub(super) struct ArrayDevice {
 impl ArrayDevice {
     pub fn new(served: Rc<ServedArray>, patience: Duration, stop: Stop) -> Self {
         Self { served, patience, stop }
+    }
+
+    fn record(&self, action: Action, offset: u64, length: u64) -> Option<Recording<'_>> {
+        self.served.watcher.record(&self.served.service, Request { action, offset, length })
     }
 
     async fn run<T>(
@@ -69,17 +75,19 @@ impl ArrayDevice {
 
 impl Device for ArrayDevice {
     async fn read(&self, offset: u64, len: usize) -> Result<Vec<Bytes>, DeviceError> {
-        let _recording = self.served.watcher.record(false, offset, len);
+        let _recording = self.record(Action::Read, offset, len as u64);
         self.run(|all| &mut all.read, async |volume| volume.read(offset, len).await).await
     }
 
     async fn write(&self, offset: u64, data: Bytes, fua: bool) -> Result<(), DeviceError> {
-        let _recording = self.served.watcher.record(true, offset, data.len());
+        let action = if fua { Action::FuaWrite } else { Action::Write };
+        let _recording = self.record(action, offset, data.len() as u64);
         let write = async |volume: &Rc<Volume>| volume.write(offset, data.clone(), fua).await;
         self.run(|all| &mut all.write, write).await
     }
 
     async fn flush(&self) -> Result<(), DeviceError> {
+        let _recording = self.record(Action::Flush, 0, 0);
         self.run(|all| &mut all.flush, async |volume| volume.flush().await).await
     }
 
@@ -88,6 +96,7 @@ impl Device for ArrayDevice {
         if fast && !self.served.service.volume().zero_is_fast(offset, len, may_trim) {
             return Err(DeviceError::NotSupported);
         }
+        let _recording = self.record(Action::Trim, offset, len);
         let options = ZeroOptions { may_trim, fua };
         let zero = async |service: &Rc<Service>, patience| {
             service.zero(patience, offset, len, options).await
@@ -96,6 +105,7 @@ impl Device for ArrayDevice {
     }
 
     async fn trim(&self, offset: u64, len: u64, fua: bool) -> Result<(), DeviceError> {
+        let _recording = self.record(Action::Trim, offset, len);
         let trim =
             async |service: &Rc<Service>, patience| service.trim(patience, offset, len, fua).await;
         self.timed(|all| &mut all.other, trim).await

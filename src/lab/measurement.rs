@@ -75,6 +75,7 @@ impl Window {
         tally.elapsed = now - self.opened;
         match request.action {
             Action::Flush => return tally.flushes += 1,
+            Action::Trim => return,
             Action::Read => tally.reads += 1,
             Action::Write | Action::FuaWrite => {
                 tally.writes += 1;

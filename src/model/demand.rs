@@ -2,8 +2,6 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::reuse::ReuseCurve;
-
 /// Requests of one direction and about one size.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Class {
@@ -36,8 +34,6 @@ pub struct Demand {
     pub streams: f64,
     /// The bytes over which requests spread, if not the whole array.
     pub span: Option<u64>,
-    /// How soon data is used again. Without it, requests are taken to spread evenly.
-    pub reuse: Option<ReuseCurve>,
 }
 
 impl Demand {
@@ -51,7 +47,6 @@ impl Demand {
             sequential: 0.0,
             streams: concurrency.into(),
             span: None,
-            reuse: None,
         }
     }
 

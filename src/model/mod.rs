@@ -1,7 +1,6 @@
 //! Models that predict performance, and the advice built on them. Nothing here does I/O.
 
 pub mod advice;
-pub mod advisor;
 pub mod demand;
 pub mod disk;
 pub mod papers;

@@ -3,6 +3,9 @@
 //! Each timed command is explained as a sum of three parts, each known for a nominal disk of the
 //! same kind, and least squares finds how much to scale each. Where the traffic cannot tell the
 //! parts apart, as when every command has one size, they keep their nominal proportions.
+//!
+//! A rotating disk answers writes from its cache, and carries them out among later commands. So
+//! only reads that no write came shortly before say how fast it is.
 
 use serde::{Deserialize, Serialize};
 
@@ -19,6 +22,9 @@ const RIDGE: f64 = 0.002;
 /// A command that took longer says that the member was ill, not how fast it is.
 const SLOWEST: f64 = 2.0;
 
+/// The seconds in which a rotating disk is taken to empty its write cache.
+pub const WRITE_SHADOW: f64 = 0.5;
+
 /// One command of one member. Times are in seconds.
 #[derive(Clone, Copy, Debug)]
 pub struct Timing {
@@ -33,6 +39,8 @@ pub struct Timing {
     /// Where the member's previous command ended, and how long before this one did.
     pub previous_end: u64,
     pub since_previous: f64,
+    /// From the last write to a rotating disk until this command ended.
+    pub since_write: f64,
 }
 
 /// The normal equations of a least-squares fit.
@@ -77,6 +85,9 @@ pub struct SpeedEstimate {
     nominal: Disk,
     /// For reads and for writes. One arm does both alike, so a rotating disk uses only the first.
     sums: [Sums; 2],
+    /// The sums are those of a probe, which traffic cannot better.
+    #[serde(default)]
+    probed: bool,
 }
 
 impl SpeedEstimate {
@@ -84,7 +95,7 @@ impl SpeedEstimate {
         let disk = Disk::built_in(if rotational { "hdd" } else { "sata-ssd" });
         let nominal =
             Disk { capacity: member_size.clamp(MIB, 1024 * TIB), ..disk.expect("it is built in") };
-        Self { nominal, sums: Default::default() }
+        Self { nominal, sums: Default::default(), probed: false }
     }
 
     /// Whether it was made for the same kind and size of member as `other`.
@@ -92,19 +103,42 @@ impl SpeedEstimate {
         self.nominal == other.nominal
     }
 
+    /// Whether reads of its own would say more of the members than their traffic has.
+    pub fn wants_probe(&self) -> bool {
+        self.nominal.is_rotational() && !self.probed
+    }
+
+    /// Goes by these reads of an idle member from now on.
+    pub fn take_probe(&mut self, timings: &[Timing]) {
+        self.sums = Default::default();
+        timings.iter().for_each(|timing| self.add(timing));
+        self.probed = true;
+    }
+
     pub fn add(&mut self, timing: &Timing) {
         let (disk, direction) = (&self.nominal, timing.direction);
-        if timing.latency > SLOWEST || timing.length == 0 {
+        if timing.latency > SLOWEST || timing.length == 0 || self.probed {
             return;
         }
         let (depth, rate) = (f64::from(timing.depth.max(1)), disk.transfer_rate(direction));
-        if disk.is_rotational() {
+        if let Some(arm) = &disk.rotating {
+            let is_shadowed =
+                direction == Write || timing.since_write < timing.latency + WRITE_SHADOW;
+            let was_read_ahead = timing.depth <= 1 && timing.offset == timing.previous_end;
+            if is_shadowed || was_read_ahead {
+                return;
+            }
             // A drive that has a queue to choose from waits less for its platters.
             let turn = disk.revolution() / 2.0 / depth.cbrt();
             let [from, to] =
                 [timing.previous_end, timing.offset].map(|at| at.min(disk.capacity - 1));
             let positioning = if from == to { 0.0 } else { disk.seek_time(from, to) + turn };
-            let parts = [disk.overhead() + positioning, timing.length as f64 / rate, 0.0];
+            let (inward, length) = (to as f64 / disk.capacity as f64, timing.length as f64);
+            let parts = [
+                disk.overhead() + positioning,
+                length * (1.0 - inward) / arm.outer_rate as f64,
+                length * inward / arm.inner_rate as f64,
+            ];
             self.sums[0].add(parts, timing.latency.min(timing.since_previous));
         } else {
             let latency = disk.positioning_time(direction);
@@ -112,6 +146,11 @@ impl SpeedEstimate {
             let parts = [latency, timing.bytes_in_flight as f64 / rate, behind_others];
             self.sums[direction as usize].add(parts, timing.latency);
         }
+    }
+
+    /// Whether too little has been seen for a fit.
+    pub fn is_assumed(&self) -> bool {
+        self.sums.iter().all(|sums| sums.count < ENOUGH)
     }
 
     /// The fitted disk, or the nominal one while too little has been seen.
@@ -138,7 +177,7 @@ impl SpeedEstimate {
                 .for_each(|time| *time *= scale);
             arm.rpm /= scale;
             slowed(&mut arm.outer_rate, read[1]);
-            slowed(&mut arm.inner_rate, read[1]);
+            slowed(&mut arm.inner_rate, read[2]);
         }
         if let Some(solid) = &mut disk.solid {
             solid.read_latency_ms *= read[0];
@@ -177,6 +216,7 @@ mod tests {
                 bytes_in_flight: length,
                 previous_end,
                 since_previous: latency,
+                since_write: f64::INFINITY,
             });
             (now, previous_end) = (end, offset + length);
         }
@@ -202,6 +242,25 @@ mod tests {
         let fitted = observed(&real, &[64 * KIB]);
         let ratio = fitted.service_time(Read, 65536.0) / real.service_time(Read, 65536.0);
         assert!((ratio - 1.0).abs() < 0.02, "{ratio}");
+    }
+
+    #[test]
+    fn a_rotating_disk_is_not_judged_by_what_its_write_cache_answers_or_delays() {
+        let mut estimate = SpeedEstimate::new(true, TIB);
+        for (direction, latency) in [(Write, 1e-4), (Read, 0.3)].into_iter().cycle().take(1000) {
+            estimate.add(&Timing {
+                direction,
+                offset: MIB,
+                length: MIB,
+                latency,
+                depth: 1,
+                bytes_in_flight: MIB,
+                previous_end: 0,
+                since_previous: latency,
+                since_write: latency + 0.1,
+            });
+        }
+        assert!(estimate.is_assumed());
     }
 
     #[test]

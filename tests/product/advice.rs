@@ -4,9 +4,10 @@ use std::fs;
 
 use serde_json::Value;
 
-use crate::rig::{Client, KIB, MIB, Scratch, Server, wait_until};
+use crate::rig::{Client, KIB, Scratch, Server, wait_until};
 
-const CROWD: &str = "--level 5 --members 8 --disk cheetah73 --request-size 256K --concurrency 32";
+const CROWD: &str =
+    "--level 5 --members 8 --disk cheetah73 --request-size 256K --concurrency 32 --requests 3000";
 
 /// On members as slow as this, a lone client's large reads want a small unit.
 const SLOW_DISK: &str = "name = 'slow'\ncapacity = '64M'\n\
@@ -23,20 +24,16 @@ fn read_at_random(client: &mut Client, random: &mut fastrand::Rng, count: usize)
     }
 }
 
-/// A server on a unit that is too large for [`read_at_random`], and the data that it holds.
-fn advised<'a>(scratch: &'a Scratch, mode: &str) -> (Server<'a>, Vec<u8>) {
+/// A server in `apply`, on a unit that would be too large for [`read_at_random`] on [`SLOW_DISK`].
+fn advised(scratch: &Scratch) -> Server<'_> {
     scratch.create("--level 5 --name tank --stripe-unit 256K", 5);
     scratch.write("slow.toml", SLOW_DISK);
-    let config = format!(
-        "listen = 'unix:nbd'\ncontrol = 'control'\n[[array]]\nname = 'tank'\n\
+    let config = "listen = 'unix:nbd'\ncontrol = 'control'\nlog.level = 'debug'\n[[array]]\nname = 'tank'\n\
          members = ['m0', 'm1', 'm2', 'm3', 'm4']\ncache.size = '2M'\n\
-         [array.advisor]\nmode = '{mode}'\ninterval = '100ms'\npersist = '0s'\n\
-         disk-model = 'slow.toml'\n"
-    );
+         [array.advisor]\nmode = 'apply'\ninterval = '100ms'\npersist = '0s'\n\
+         disk-model = 'slow.toml'\n";
     scratch.write("config.toml", config);
-    let server = scratch.start(scratch.command("serve --config config.toml"));
-    let data = server.fill(1, 2 * MIB);
-    (server, data)
+    scratch.start(scratch.command("serve --config config.toml"))
 }
 
 #[test]
@@ -44,6 +41,7 @@ fn a_described_load_gets_a_sentence_its_reasons_and_the_command() {
     let scratch = Scratch::new();
     let text = scratch.run(&format!("advise {CROWD} --stripe-unit 16K --bare")).ok();
     assert!(text.starts_with("Change to a stripe unit of 256 KiB for "), "{text}");
+    assert!(text.contains("% more throughput (+"), "{text}");
     for part in ["positioning", "recommended", "Lee and Katz", "repays itself after"] {
         assert!(text.contains(part), "{part}: {text}");
     }
@@ -102,7 +100,7 @@ fn a_trace_is_counted_and_a_short_one_is_called_too_short() {
 fn the_report_has_curves_and_keeps_a_disks_name_as_text() {
     let scratch = Scratch::new();
     scratch.write("disk.toml", SLOW_DISK.replace("slow", "<script>x</script>"));
-    scratch.run("advise --level 6 --members 6 --disk disk.toml --report r.html --csv r.csv").ok();
+    scratch.run("advise --level 6 --members 6 --disk disk.toml --requests 500 --report r.html --csv r.csv").ok();
     let html = fs::read_to_string(scratch.path("r.html")).unwrap();
     assert_eq!(html.matches("<svg").count(), 3);
     assert!(html.contains("&lt;script&gt;") && !html.contains("<script"));
@@ -112,16 +110,22 @@ fn the_report_has_curves_and_keeps_a_disks_name_as_text() {
 #[test]
 fn the_report_marks_the_recommended_unit_and_leaves_out_flat_curves() {
     let scratch = Scratch::new();
-    let light = "--level 0 --members 8 --stripe-unit 4M --request-size 2M --arrival-rate 2 --bare";
+    let light = "--level 0 --members 8 --stripe-unit 4M --request-size 2M --arrival-rate 2 --bare --requests 2000";
     let advice = scratch.run(&format!("advise {light} --report r.html --json")).json();
     let html = fs::read_to_string(scratch.path("r.html")).unwrap();
     assert!(html.contains(">Predicted response time<") && !html.contains(">Predicted throughput<"));
     let unit = number(&advice["recommended"]["stripe_unit"]) / 1024.0;
     assert!(html.contains(&format!(">recommended: {unit} KiB, ")), "{html}");
     assert_eq!(html.matches(" r=\"9\"").count(), 2, "{html}");
-    let gain = (100.0 * number(&advice["recommended"]["gain"])).round();
+    let [gain, low, high] = ["gain", "gain_low", "gain_high"]
+        .map(|key| (100.0 * number(&advice["recommended"][key])).round());
+    let range = format!("+{low}% to +{high}%");
     assert!(html.contains(&format!(" for {gain}% faster responses")), "{html}");
-    assert!(html.contains(&format!(">+{gain}%</td><td>recommended<")), "{html}");
+    assert!(
+        html.contains(&format!(">+{gain}%</td><td class=\"number\">{range}</td><td>recommended<")),
+        "{html}"
+    );
+    assert!(html.contains(&format!(", a gain of {range}<")), "{html}");
 }
 
 #[test]
@@ -143,7 +147,7 @@ fn the_server_takes_a_built_in_disk_and_warns_of_a_job_rate_without_a_unit() {
 fn a_user_can_replace_the_fuzzy_rules() {
     let scratch = Scratch::new();
     let fuzzy_unit = |options: &str| {
-        let advice = scratch.run(&format!("advise {CROWD} --json {options}")).json();
+        let advice = scratch.run(&format!("advise {CROWD} --bare --json {options}")).json();
         let mut rules = advice["rules"].as_array().unwrap().iter();
         number(&rules.find(|at| at["rule"] == "Simitci and Reed, fuzzy").unwrap()["exact_unit"])
     };
@@ -198,39 +202,39 @@ fn an_advisor_that_is_off_says_so() {
 }
 
 #[test]
-fn a_suggestion_stands_in_status_is_logged_once_and_its_command_works() {
+fn an_array_that_is_unlike_its_replay_gets_no_change_and_apply_stays_still() {
     let scratch = Scratch::new();
-    let (server, _) = advised(&scratch, "suggest");
+    let server = advised(&scratch);
     let (mut client, mut random) = (server.connect(), fastrand::Rng::with_seed(1));
-    let advice = || server.status()["advice"].clone();
-    wait_until("there is a suggestion", || {
-        read_at_random(&mut client, &mut random, 200);
-        !advice().is_null()
+    wait_until("the advisor has reviewed the load four times", || {
+        read_at_random(&mut client, &mut random, 400);
+        server.log().matches("the replays found nothing to go by").count() >= 4
     });
-    read_at_random(&mut client, &mut random, 2000);
-    assert!(scratch.run("status").ok().contains("faster: see `stripewise advise`"));
-    assert_eq!(server.log().matches("advice:").count(), 1, "{}", server.log());
-    assert_eq!(server.status()["stripe_unit"], 256 * KIB);
-
-    let standing = advice();
-    let command = standing["command"].as_str().unwrap().trim_start_matches("stripewise ");
-    scratch.run(&format!("{command} --wait")).ok();
-    assert_eq!(server.status()["stripe_unit"], standing["to"]["stripe_unit"]);
-    assert!(advice().is_null());
+    let advice = scratch.run("advise --json").json();
+    assert_eq!((&advice["trusted"], &advice["verdict"]), (&false.into(), &"within-error".into()));
+    assert!(advice["advice"].as_str().unwrap().starts_with("Cannot tell: the array did "));
+    assert!(advice["caveats"][0].as_str().unwrap().contains("unwritten space"), "{advice}");
+    // The replays alone would have had it move.
+    assert!(number(&advice["recommended"]["gain"]) > 1.0, "{advice}");
+    assert!(server.status()["advice"].is_null() && !server.log().contains("reshaping"));
 }
 
 #[test]
-fn apply_reshapes_by_itself_and_logs_the_predicted_and_the_measured_gain() {
+fn a_misaligned_trace_is_told_so_first() {
     let scratch = Scratch::new();
-    let (server, data) = advised(&scratch, "apply");
-    let (mut client, mut random) = (server.connect(), fastrand::Rng::with_seed(1));
-    wait_until("the gain is logged", || {
-        read_at_random(&mut client, &mut random, 200);
-        server.log().contains("throughput was predicted +")
-    });
-    assert_eq!(server.log().matches("advisor: reshaping").count(), 1, "{}", server.log());
-    assert!(number(&server.status()["stripe_unit"]) < (256 * KIB) as f64);
-    client.expect(0, &data);
+    let line = |n: u64| format!("write,{},4096\n", n * n * 7919 % 100_000 * 4096 + 63 * 512);
+    scratch
+        .write("t.csv", "op,offset,size\n".to_string() + &(0..600).map(line).collect::<String>());
+    let advice = scratch.run("advise --level 5 --members 4 --trace t.csv --json").json();
+    assert_eq!(advice["problems"][0]["kind"], "alignment");
+    let text = advice["advice"].as_str().unwrap();
+    assert!(text.starts_with("Requests start 3584 bytes past multiples of 4 KiB"), "{text}");
+}
+
+#[test]
+fn fitting_the_queueing_model_again_lowers_its_error() {
+    let fit = Scratch::new().run("validate fit --cases 1 --json").json();
+    assert!(number(&fit["error_fitted"]) < number(&fit["error_built_in"]), "{fit}");
 }
 
 #[test]

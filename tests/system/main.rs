@@ -3,6 +3,7 @@
 #[path = "../rig/mod.rs"]
 mod rig;
 
+mod advice;
 mod clients;
 mod faulty_members;
 mod guest;

@@ -8,8 +8,10 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use crate::base::position::Address;
-use crate::base::tuning::STREAM_LEAD;
 use crate::format::page::{Merged, PAYLOAD, REGION, REGIONS_PER_MAP_PAGE, SECTOR_PAYLOAD, mark};
+
+/// How many regions are marked ahead of a stream, so that it seldom waits for the map.
+const STREAM_LEAD: u64 = 64;
 
 /// In memory only: the region has stored blocks now. [`mark::ALLOCATED`] follows it once the
 /// region's table page is durable.

@@ -21,10 +21,11 @@ use crate::array::members::{Change, Progress, larger_areas};
 use crate::array::parts::Parts;
 use crate::base::counter::Counter;
 use crate::base::task::{Signal, Uncancelled};
-use crate::base::tuning::JOB_STEP;
 use crate::base::{BLOCK64, KIB, MIB};
 use crate::format::{ArrayRecord, Job, JobKind, ScrubCounts};
 
+/// The bytes of the export that a step covers, unless a rate limit calls for fewer.
+const JOB_STEP: u64 = 16 * MIB;
 /// Members idle or seek between steps. While no client is about, steps therefore grow until they
 /// take this long or cover this much.
 const IDLE_STEP: (Duration, u64) = (Duration::from_millis(500), 256 * MIB);

@@ -17,9 +17,11 @@ use crate::array::stripes::{Cause, Window};
 use crate::base::GIB;
 use crate::base::position::{Address, MemberOffset, Run};
 use crate::base::task::Uncancelled;
-use crate::base::tuning::RESHAPE_WINDOWS;
 use crate::format::{Pass, Reshape, Shape};
 use crate::raid::Spans;
+
+/// The windows that a reshape has in flight, so that its reads and writes overlap.
+const RESHAPE_WINDOWS: usize = 6;
 
 /// The most free space that one step passes over.
 pub const REACH: u64 = 64 * GIB;

@@ -11,10 +11,13 @@ use crate::array::error::IoError;
 use crate::array::members::Progress;
 use crate::base::position::Address;
 use crate::base::task::detach;
-use crate::base::tuning::{DIRTY_PAGES, SETTLE_INTERVAL};
 use crate::format::Standing;
 use crate::raid::Spans;
 
+/// Work waits no longer than this for a settle.
+const SETTLE_INTERVAL: Duration = Duration::from_secs(5);
+/// A settle starts at this many dirty table pages, and writers wait for it at twice as many.
+const DIRTY_PAGES: usize = 1024;
 /// An intent mark outlives its last write by this, in case the stream goes on.
 const INTENT_LINGER: Duration = Duration::from_secs(2);
 /// The same after a flush.

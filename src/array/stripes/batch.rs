@@ -17,16 +17,19 @@ use crate::array::checksums::IN_USE;
 use crate::array::error::IoError;
 use crate::array::logs::Work;
 use crate::array::members::Writes;
-use crate::base::BLOCK;
 use crate::base::buffer::zeros;
 use crate::base::pieces::Pieces;
 use crate::base::position::{Address, LogPosition};
-use crate::base::tuning::{MOST_BAND_BYTES, MOST_BATCH_BLOCKS};
+use crate::base::{BLOCK, GIB};
 use crate::format::Extent;
 use crate::format::frame::Batch;
 use crate::format::page::Entry;
 use crate::raid::{Health, Plan, Spans};
 
+/// Bounds how long a batch keeps its bands locked and the members from client reads.
+const MOST_BATCH_BLOCKS: u64 = 1024;
+/// Bounds the table pages that a batch holds: those of every band that it touches.
+const MOST_BAND_BYTES: u64 = 16 * GIB;
 /// Bounds what a degraded batch reads: a block from every member for each of its own.
 const MOST_DEGRADED_READS: u64 = 8192;
 

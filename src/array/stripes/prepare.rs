@@ -18,11 +18,12 @@ use crate::array::members::{Fetched, Members, Writes};
 use crate::base::buffer::{Buffer, zero_slice};
 use crate::base::pieces::Pieces;
 use crate::base::position::{Address, MemberOffset};
-use crate::base::tuning::READ_GAP;
-use crate::base::{BLOCK, MIB};
+use crate::base::{BLOCK, KIB, MIB};
 use crate::format::Shape;
 use crate::raid::{Access, Method, Place, Plan, Spans, StripePlan, coalesce, parity, plan_write};
 
+/// Reading through a gap this short is cheaper than a second access.
+const READ_GAP: u64 = 32 * KIB;
 /// Gaps take memory, so shorter ones do if a write's reads would pass this.
 const MOST_READ: u64 = 16 * MIB;
 

@@ -1,5 +1,6 @@
 //! The advisor of a running array: what it records and remembers. `review` acts on that.
 
+mod replayer;
 mod review;
 mod stopwatch;
 
@@ -9,21 +10,15 @@ use std::time::Instant;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{Mutex, Notify};
 
+use self::replayer::Replayer;
 pub use self::stopwatch::Stopwatches;
 use crate::array::Array;
-use crate::model::advice::Subject;
-use crate::model::advisor::{Advisor, AdvisorMode, AdvisorSettings, Suggestion};
-use crate::model::profile::{Recorder, Tally, Ticket};
+use crate::cache::Service;
+use crate::lab::advice::{Gauges, Sampler};
+use crate::lab::workload::{Action, Request};
+use crate::model::advice::{Advisor, AdvisorMode, AdvisorSettings, Suggestion};
+use crate::model::profile::{Recorder, Ticket};
 use crate::model::speed::SpeedEstimate;
-
-/// What `advise` needs to know of a running array.
-#[derive(Debug, Serialize, Deserialize)]
-pub struct Observation {
-    pub name: String,
-    pub subject: Subject,
-    pub recent: Tally,
-    pub long: Tally,
-}
 
 /// The standing suggestion, for `status`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -46,6 +41,8 @@ pub struct Watcher {
     pub(super) stopwatches: Stopwatches,
     settings: Cell<AdvisorSettings>,
     recorder: RefCell<Recorder>,
+    sampler: RefCell<Sampler>,
+    replayer: Replayer,
     origin: Instant,
     /// No request has come since the last review.
     quiet: Cell<bool>,
@@ -56,12 +53,28 @@ pub struct Watcher {
 }
 
 /// A request that is being recorded. It ends when this is dropped.
-pub(super) struct Recording<'a>(&'a Watcher, Ticket);
+pub(super) struct Recording<'a> {
+    watcher: &'a Watcher,
+    serial: u64,
+    /// The profile has only reads and writes.
+    ticket: Option<Ticket>,
+}
 
 impl Drop for Recording<'_> {
     fn drop(&mut self) {
-        self.0.recorder.borrow_mut().finish(self.1, || self.0.origin.elapsed());
+        let (Watcher { sampler, recorder, .. }, now) =
+            (self.watcher, self.watcher.origin.elapsed());
+        sampler.borrow_mut().finish(self.serial, now.as_secs_f64());
+        self.ticket.into_iter().for_each(|ticket| recorder.borrow_mut().finish(ticket, || now));
     }
+}
+
+/// The seconds for which this thread has run.
+pub fn thread_seconds() -> f64 {
+    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // SAFETY: it writes only to `time`, and leaves that alone if it fails.
+    unsafe { libc::clock_gettime(libc::CLOCK_THREAD_CPUTIME_ID, &mut time) };
+    time.tv_sec as f64 + time.tv_nsec as f64 / 1e9
 }
 
 impl Watcher {
@@ -87,6 +100,8 @@ impl Watcher {
             stopwatches,
             settings: settings.into(),
             recorder: RefCell::default(),
+            sampler: RefCell::default(),
+            replayer: Replayer::new(),
             origin: Instant::now(),
             quiet: true.into(),
             woken: Notify::new(),
@@ -106,14 +121,20 @@ impl Watcher {
         self.settings.get().mode != AdvisorMode::Off
     }
 
-    pub(super) fn record(&self, write: bool, offset: u64, length: usize) -> Option<Recording<'_>> {
+    pub(super) fn record(&self, service: &Service, request: Request) -> Option<Recording<'_>> {
         self.is_on().then(|| {
             if self.quiet.replace(false) {
                 self.unsaved.set(true);
                 self.woken.notify_one();
             }
-            let clock = || self.origin.elapsed();
-            Recording(self, self.recorder.borrow_mut().arrive(write, offset, length as u64, clock))
+            let (Request { action, offset, length }, now) = (request, self.origin.elapsed());
+            let gauges =
+                || Gauges::of(&service.volume(), (thread_seconds(), self.stopwatches.work()));
+            let serial = self.sampler.borrow_mut().arrive(request, now.as_secs_f64(), gauges);
+            let arrive = || {
+                self.recorder.borrow_mut().arrive(action != Action::Read, offset, length, || now)
+            };
+            Recording { watcher: self, serial, ticket: (request.bytes() > 0).then(arrive) }
         })
     }
 }

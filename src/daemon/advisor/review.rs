@@ -1,7 +1,7 @@
 //! The advisor's loop: it reviews the recorded requests now and then, and acts on the outcome.
 //!
 //! It sleeps without a timer while there is no traffic, unless a reshape is waiting for its
-//! window. Predictions are computed on another thread, so clients never wait for them.
+//! window. Replays run in another process, so clients never wait for them.
 
 use std::rc::Rc;
 use std::time::{Duration, Instant};
@@ -9,15 +9,16 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use tracing::{debug, info, warn};
 
-use super::{Memory, Observation, Standing};
-use crate::array::{ReshapePreview, ReshapeRequest, State};
+use super::{Memory, Standing};
+use crate::array::{MemberState, ReshapePreview, ReshapeRequest, State};
 use crate::base::units::format_duration;
 use crate::daemon::served::ServedArray;
 use crate::daemon::stop::Stop;
-use crate::lab::advice::{running_array, sized_like};
+use crate::lab::advice::{Engine, Observation, running_array, sized_like};
 use crate::lab::load_disk;
-use crate::model::advice::{Subject, command, shape, signed_percent};
-use crate::model::advisor::{Advisor, Decision, Situation, Suggestion};
+use crate::model::advice::{
+    Advisor, Decision, Finding, Situation, Subject, Suggestion, command, shape, signed_percent,
+};
 use crate::raid::Geometry;
 
 /// A crash loses at most this much of the profile.
@@ -43,25 +44,60 @@ impl ServedArray {
             "the advisor is off, so no load has been recorded\n  help: serve with --advisor suggest, \
              or describe the load: see `stripewise advise --help`"
         );
+        self.probe_members().await;
         let mut memory = watcher.memory.lock().await;
         self.gather(&mut memory);
-        let profile = &memory.advisor.profile;
-        let [recent, long] = [&profile.recent, &profile.long]
-            .map(|at| watcher.recorder.borrow().with_open_watches(at));
+        let observation = self.observation(&memory);
         if forget {
             memory.advisor = Advisor::default();
             watcher.recorder.borrow_mut().forget_watches();
+            watcher.sampler.borrow_mut().forget();
             watcher.standing.take();
             watcher.unsaved.set(true);
         }
-        Ok(Observation { name: self.name.clone(), subject: self.subject(&memory), recent, long })
+        Ok(observation)
+    }
+
+    /// Times a few reads of a rotating member, once, at a moment when clients leave it alone.
+    async fn probe_members(&self) {
+        let (watcher, members) = (&self.watcher, self.array().status().members);
+        let is_wanted = self.config.borrow().advisor_disk.is_none()
+            && watcher.memory.lock().await.speed.wants_probe();
+        let latest = || watcher.sampler.borrow().latest();
+        let (before, active) =
+            (latest(), members.iter().find(|it| it.state == MemberState::Active));
+        if let Some(member) = active.filter(|_| is_wanted && before.is_some())
+            && let Some(timings) =
+                watcher.stopwatches.probe(&member.path, || latest() == before).await
+        {
+            watcher.memory.lock().await.speed.take_probe(&timings);
+            watcher.unsaved.set(true);
+        }
+    }
+
+    fn observation(&self, memory: &Memory) -> Observation {
+        let (watcher, profile) = (&self.watcher, &memory.advisor.profile);
+        let [recent, long] = [&profile.recent, &profile.long]
+            .map(|at| watcher.recorder.borrow().with_open_watches(at));
+        let (subject, engine) = self.subject(memory);
+        Observation {
+            name: self.name.clone(),
+            disk_is_assumed: self.config.borrow().advisor_disk.is_none()
+                && memory.speed.is_assumed(),
+            sample: watcher.sampler.borrow().sample(watcher.settings.get().recent()),
+            favourite: memory.advisor.favourite(&subject.geometry),
+            subject,
+            engine,
+            recent,
+            long,
+        }
     }
 
     /// How long a reshape would take on the idle array.
     pub(in crate::daemon) async fn reshape_seconds(&self, preview: &ReshapePreview) -> f64 {
         let mut memory = self.watcher.memory.lock().await;
         self.gather(&mut memory);
-        let subject = Subject { stored_bytes: preview.bytes_to_move, ..self.subject(&memory) };
+        let subject = Subject { stored_bytes: preview.bytes_to_move, ..self.subject(&memory).0 };
         subject.reshape_seconds(&preview.to)
     }
 
@@ -86,23 +122,44 @@ impl ServedArray {
         timings.iter().for_each(|timing| memory.speed.add(timing));
     }
 
-    fn subject(&self, memory: &Memory) -> Subject {
+    fn subject(&self, memory: &Memory) -> (Subject, Engine) {
         let (config, observed) = (self.config.borrow(), memory.speed.disk());
         let given = config.advisor_disk.as_ref().and_then(|file| {
             load_disk(&file.to_string_lossy()).inspect_err(|cause| warn!("{cause:#}")).ok()
         });
         let disk = given.map_or(observed.clone(), |disk| sized_like(disk, &observed));
-        let subject = running_array(&self.array(), disk, &config.cache, &config.settings);
-        Subject { job_rate: self.job_rate.get(), ..subject }
+        let (subject, engine) = running_array(&self.array(), disk, config.cache, &config.settings);
+        (Subject { job_rate: self.job_rate.get(), ..subject }, engine)
     }
 
-    async fn review(&self) -> Result<()> {
+    /// What replays find, if they are due. Any that fail count as not to be trusted.
+    async fn replay(&self) -> Option<Finding> {
         let (watcher, mut memory) = (&self.watcher, self.watcher.memory.lock().await);
         watcher.quiet.set(true);
         self.gather(&mut memory);
+        let is_due = memory.advisor.wants_replay()
+            && watcher.replayer.is_rested(Instant::now())
+            && self.array().status().job.is_none();
+        let observation = is_due.then(|| self.observation(&memory))?;
+        drop(memory);
+        let geometry = observation.subject.geometry;
+        let finding = watcher.replayer.replay(observation).await;
+        let finding = finding.inspect_err(|cause| warn!("the advisor's review failed: {cause:#}"));
+        let finding = finding.unwrap_or_default();
+        match &finding.best {
+            Some(best) => debug!("advisor: the replays found that {best}"),
+            None => debug!("advisor: the replays found nothing to go by"),
+        }
+        (geometry == self.array().geometry()).then_some(finding)
+    }
+
+    async fn review(&self, finding: Option<Finding>) {
+        let (watcher, mut memory) = (&self.watcher, self.watcher.memory.lock().await);
+        // The profile may have been forgotten during the replays.
+        let finding = finding.filter(|_| memory.advisor.wants_replay());
         let (status, time) = (self.array().status(), jiff::ZonedDateTime::now());
         let situation = Situation {
-            subject: self.subject(&memory),
+            geometry: status.geometry,
             healthy: status.state == State::Healthy
                 && !status.read_only
                 && status.damaged.is_empty()
@@ -110,17 +167,12 @@ impl ServedArray {
             job_running: status.job.is_some(),
             minute_of_day: time.hour() as u16 * 60 + time.minute() as u16,
         };
-        let (mut advisor, settings) = (memory.advisor.clone(), watcher.settings.get());
-        let recent = watcher.recorder.borrow().with_open_watches(&advisor.profile.recent);
-        let review = move || (advisor.review(&recent, &situation, &settings), advisor);
-        let decisions;
-        (decisions, memory.advisor) = tokio::task::spawn_blocking(review).await?;
+        let decisions = memory.advisor.review(finding, &situation, &watcher.settings.get());
         watcher.standing.replace(memory.advisor.suggestion(&status.geometry).cloned());
         drop(memory);
         for decision in decisions {
             self.carry_out(decision, &status.geometry).await;
         }
-        Ok(())
     }
 
     async fn carry_out(&self, decision: Decision, now: &Geometry) {
@@ -133,7 +185,7 @@ impl ServedArray {
                 );
             }
             Decision::Withdraw => {
-                info!("advice: the load has changed, and the present stripe unit suits it")
+                info!("advice: the suggestion no longer holds: `stripewise advise` says why")
             }
             // An operator may have begun something while the review ran.
             Decision::Reshape(_)
@@ -145,7 +197,7 @@ impl ServedArray {
                 match self.array().reshape(request, Vec::new()).await {
                     Ok(_) => info!(
                         "advisor: reshaping to {target}, whose predicted gain of {} has lasted {held}",
-                        signed_percent(gain)
+                        signed_percent(gain.gain)
                     ),
                     Err(cause) => warn!("advisor: cannot reshape to {target}: {cause}"),
                 }
@@ -176,9 +228,12 @@ impl ServedArray {
             } else if !watcher.is_on() {
                 watcher.quiet.set(true);
                 continue;
-            } else if let Err(cause) = self.review().await {
-                warn!("the advisor's review failed: {cause:#}");
             }
+            let finding = self.replay().await;
+            if stop.is_raised() {
+                return;
+            }
+            self.review(finding).await;
             if saved.is_none_or(|saved| saved.elapsed() >= SAVE_INTERVAL) {
                 saved = Some(Instant::now());
                 self.save_profile().await;

@@ -3,14 +3,18 @@
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::io;
+use std::path::Path;
 use std::rc::{Rc, Weak};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use tokio::time::{sleep, timeout};
 
+use crate::base::{BLOCK64, MIB};
+use crate::lab::simulate::nominal_cost;
 use crate::member::{Member, MemberInfo, Op};
 use crate::model::disk::Direction;
-use crate::model::speed::Timing;
+use crate::model::speed::{Timing, WRITE_SHADOW};
 
 /// After each collection a member's first commands are all timed, and then a burst in each period.
 const FIRST: u32 = 256;
@@ -19,49 +23,107 @@ const BURST: u32 = 128;
 /// The start of a burst does not know what is already in flight, so it is not kept.
 const RUN_UP: u32 = 32;
 const MOST_KEPT: usize = 512;
+/// A probe makes this many reads, of which one in eight is long, and gives up after this time.
+const PROBE_READS: u64 = 64;
+const PROBE_TIME: Duration = Duration::from_millis(2500);
 
 /// The stopwatches of one array's members.
 #[derive(Clone, Default)]
-pub struct Stopwatches(Rc<RefCell<Vec<Weak<Stopwatch>>>>);
+pub struct Stopwatches {
+    members: Rc<RefCell<Vec<Weak<Timed>>>>,
+    /// The nominal cost to the processor of all commands so far.
+    work: Rc<Cell<f64>>,
+}
 
 impl Stopwatches {
-    /// The same member, with its I/O timed.
+    /// The same member, with its I/O timed. Members of one physical disk share a stopwatch, since
+    /// they wait for each other.
     pub fn watch(&self, member: Rc<dyn Member>) -> Rc<dyn Member> {
-        let (path, issued, state) = (member.info().path.clone(), Cell::new(0), RefCell::default());
-        let stopwatch = Rc::new(Stopwatch { path, size: member.info().size, issued, state });
-        let mut all = self.0.borrow_mut();
-        all.retain(|other| other.strong_count() > 0);
-        all.push(Rc::downgrade(&stopwatch));
-        Rc::new(Timed { member, stopwatch })
+        let disks = &member.info().hardware.disks;
+        let shares = |other: &Rc<Timed>| !disks.is_empty() && other.info().hardware.disks == *disks;
+        let neighbour = self.among(|_| true).into_iter().find(shares);
+        let stopwatch = neighbour.map(|other| other.stopwatch.clone()).unwrap_or_default();
+        let timed = Rc::new(Timed { member, stopwatch, all: self.clone() });
+        let mut members = self.members.borrow_mut();
+        members.retain(|other| other.strong_count() > 0);
+        members.push(Rc::downgrade(&timed));
+        timed
+    }
+
+    fn among(&self, wanted: impl Fn(&str) -> bool) -> Vec<Rc<Timed>> {
+        let members = self.members.borrow();
+        members.iter().filter_map(Weak::upgrade).filter(|it| wanted(&it.info().path)).collect()
+    }
+
+    pub(super) fn work(&self) -> f64 {
+        self.work.get()
     }
 
     /// The size of the smallest of the members whose paths are `wanted`.
     pub(super) fn smallest(&self, wanted: impl Fn(&str) -> bool) -> u64 {
-        let all = self.0.borrow();
-        all.iter()
-            .filter_map(Weak::upgrade)
-            .filter(|at| wanted(&at.path))
-            .map(|at| at.size)
-            .min()
-            .unwrap_or(0)
+        self.among(wanted).iter().map(|member| member.info().size).min().unwrap_or(0)
     }
 
     /// Takes what has been timed on the members whose paths are `wanted`.
     pub(super) fn collect(&self, wanted: impl Fn(&str) -> bool) -> Vec<Timing> {
-        let all = self.0.borrow();
-        let take = |stopwatch: Rc<Stopwatch>| {
-            stopwatch.issued.set(0);
-            std::mem::take(&mut stopwatch.state.borrow_mut().kept)
+        let take = |member: &Rc<Timed>| {
+            member.stopwatch.issued.set(0);
+            std::mem::take(&mut member.stopwatch.state.borrow_mut().kept)
         };
-        all.iter().filter_map(Weak::upgrade).filter(|at| wanted(&at.path)).flat_map(take).collect()
+        self.among(wanted).iter().flat_map(take).collect()
+    }
+
+    /// Times reads all over a member while nothing else uses it, for as long as `may` holds. A file
+    /// is left alone, since its holes take no time.
+    pub(super) async fn probe(&self, path: &str, may: impl Fn() -> bool) -> Option<Vec<Timing>> {
+        let timed = self.among(|it| it == path).pop().filter(|_| !Path::new(path).is_file())?;
+        let (member, stopwatch) = (&timed.member, &timed.stopwatch);
+        let blocks = member.info().size.checked_sub(8 * MIB)? / BLOCK64;
+        let (mut timings, mut random, mut end) = (Vec::new(), fastrand::Rng::with_seed(0), None);
+        let reads = async {
+            while (timings.len() as u64) < PROBE_READS {
+                may().then_some(())?;
+                if stopwatch.since_write() < WRITE_SHADOW {
+                    sleep(Duration::from_millis(20)).await;
+                    continue;
+                }
+                let length = if timings.len() % 8 == 7 { 8 * MIB } else { BLOCK64 };
+                let (offset, issued) = (random.u64(..=blocks) * BLOCK64, stopwatch.issued.get());
+                let began = Instant::now();
+                member.read(offset, length as usize).await.ok()?;
+                let (latency, was_alone) =
+                    (began.elapsed().as_secs_f64(), stopwatch.issued.get() == issued);
+                let previous = std::mem::replace(&mut end, was_alone.then_some(offset + length));
+                timings.extend(previous.filter(|_| was_alone).map(|previous_end| Timing {
+                    direction: Direction::Read,
+                    offset,
+                    length,
+                    latency,
+                    depth: 1,
+                    bytes_in_flight: length,
+                    previous_end,
+                    since_previous: latency,
+                    since_write: f64::INFINITY,
+                }));
+            }
+            Some(())
+        };
+        timeout(PROBE_TIME, reads).await.ok()?.map(|()| timings)
     }
 }
 
+#[derive(Default)]
 struct Stopwatch {
-    path: String,
-    size: u64,
     issued: Cell<u32>,
+    /// It is kept for a rotating disk only.
+    last_write: Cell<Option<Instant>>,
     state: RefCell<State>,
+}
+
+impl Stopwatch {
+    fn since_write(&self) -> f64 {
+        self.last_write.get().map_or(f64::INFINITY, |then| then.elapsed().as_secs_f64())
+    }
 }
 
 #[derive(Default)]
@@ -76,6 +138,7 @@ struct State {
 struct Timed {
     member: Rc<dyn Member>,
     stopwatch: Rc<Stopwatch>,
+    all: Stopwatches,
 }
 
 impl Timed {
@@ -86,6 +149,10 @@ impl Timed {
         length: u64,
         start: impl FnOnce() -> Op<T>,
     ) -> Op<T> {
+        self.all.work.update(|work| work + nominal_cost(length));
+        if direction == Direction::Write && self.info().rotational {
+            self.stopwatch.last_write.set(Some(Instant::now()));
+        }
         let serial = self.stopwatch.issued.replace(self.stopwatch.issued.get().wrapping_add(1));
         if serial >= FIRST && serial % PERIOD >= BURST {
             return start();
@@ -121,6 +188,7 @@ impl Timed {
                     bytes_in_flight,
                     previous_end,
                     since_previous,
+                    since_write: stopwatch.since_write(),
                 });
             }
             outcome
@@ -160,6 +228,6 @@ impl Member for Timed {
     }
 
     fn enlarged(&self) -> Option<Rc<dyn Member>> {
-        Some(Rc::new(Self { member: self.member.enlarged()?, stopwatch: self.stopwatch.clone() }))
+        Some(self.all.watch(self.member.enlarged()?))
     }
 }

@@ -232,6 +232,7 @@ impl Target for Rig {
                 let fua = action == Action::FuaWrite;
                 self.volume.write(offset, self.noise.take(length), fua).await?
             }
+            Action::Trim => self.volume.trim(offset, length as u64, false).await?,
             Action::Flush => self.volume.flush().await?,
         }
         Ok(())

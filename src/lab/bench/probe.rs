@@ -234,6 +234,7 @@ impl Target for Stretch {
             Action::Write | Action::FuaWrite => {
                 self.member.write(offset, vec![self.noise.take(length)]).await?
             }
+            Action::Trim => self.member.discard(offset, length as u64).await?,
             Action::Flush => self.member.flush().await?,
         }
         if self.probe == FlushedWrite || action == Action::FuaWrite {

@@ -32,6 +32,8 @@ pub struct Series {
     pub points: Vec<(f64, f64)>,
     /// It is a ring round a point of another series.
     pub is_mark: bool,
+    /// The heights between which that point may lie.
+    pub spread: Option<[f64; 2]>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -86,13 +88,19 @@ impl Plot {
         let finite = |&(x, y): &(f64, f64)| self.scale.position(x).is_finite() && y.is_finite();
         let mut points: Vec<_> = points.into_iter().filter(finite).collect();
         points.sort_by(|a, b| a.0.total_cmp(&b.0));
-        self.series.push(Series { name: name.into(), points, is_mark: false });
+        self.series.push(Series { name: name.into(), points, is_mark: false, spread: None });
         self
     }
 
     /// Draws a ring round a point, and names it in the legend.
     pub fn mark(&mut self, name: &str, point: (f64, f64)) -> &mut Self {
         self.series(name, [point]).series.last_mut().expect("it was just added").is_mark = true;
+        self
+    }
+
+    /// Draws a bar through the latest ring.
+    pub fn spread(&mut self, ends: [f64; 2]) -> &mut Self {
+        self.series.last_mut().into_iter().for_each(|ring| ring.spread = Some(ends));
         self
     }
 
@@ -128,7 +136,8 @@ impl Plot {
         let label = |at: &i32| {
             ticks.iter().find(|tick| tick.0 == *at).map_or("".into(), |at| self.scale.label(at.1))
         };
-        let highest = points().map(|point| point.1).fold(0.0, f64::max);
+        let spreads = self.series.iter().flat_map(|series| series.spread).flatten();
+        let highest = points().map(|point| point.1).chain(spreads).fold(0.0, f64::max);
         let lowest = points().map(|point| point.1).fold(0.0, f64::min);
         let top = if highest > 0.0 { highest * 1.08 } else { 1.0 };
 
@@ -160,6 +169,10 @@ impl Plot {
                 chart.draw_series(points.map(|point| Rectangle::new(bar(point), style)))?;
             } else if series.is_mark {
                 let ring = colour(index).stroke_width(3);
+                let bar = |(ends, &(x, _)): ([f64; 2], _)| {
+                    PathElement::new(ends.map(|y| (place(x), y)), ring)
+                };
+                chart.draw_series(series.spread.zip(series.points.first()).map(bar))?;
                 chart.draw_series(points.map(|&(x, y)| Circle::new((place(x), y), 9, ring)))?;
             } else {
                 let line =

@@ -1,12 +1,13 @@
 //! A member that takes as long as a modelled disk would.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use bytes::Bytes;
 use tokio::sync::oneshot;
 
 use super::Timeline;
+use super::processor::Processor;
 use crate::base::buffer::Buffer;
 use crate::member::{Member, MemberInfo, Op};
 use crate::model::disk::{Command, Direction, Disk, Drive};
@@ -16,6 +17,11 @@ pub struct ModelledDisk {
     /// What holds the bytes. Without it, writes vanish and reads give zeros.
     contents: RefCell<Option<Rc<dyn Member>>>,
     mechanism: Rc<Mechanism>,
+    /// Where it starts on its disk.
+    base: u64,
+    processor: Option<Rc<Processor>>,
+    /// Its reads and its writes.
+    commands: [Cell<u64>; 2],
 }
 
 struct Mechanism {
@@ -68,7 +74,23 @@ impl ModelledDisk {
         };
         let drive = Drive::new(disk, phase).into();
         let mechanism = Rc::new(Mechanism { timeline: timeline.clone(), drive });
-        Self { info, contents: contents.into(), mechanism }
+        let (base, processor, commands) = Default::default();
+        Self { info, contents: contents.into(), mechanism, base, processor, commands }
+    }
+
+    /// Makes it the `nth` stretch of its size on the disk that `whole` models.
+    pub fn lying_on(self, whole: &Self, nth: u64) -> Self {
+        Self { mechanism: whole.mechanism.clone(), base: nth * self.info.size, ..self }
+    }
+
+    /// Has its commands cost a processor time.
+    pub fn driven_by(self, processor: Option<Rc<Processor>>) -> Self {
+        Self { processor, ..self }
+    }
+
+    /// How many reads and writes it has had.
+    pub fn commands(&self) -> [u64; 2] {
+        self.commands.each_ref().map(Cell::get)
     }
 
     /// From now on it holds nothing, and so needs no memory however much is written.
@@ -91,7 +113,9 @@ impl ModelledDisk {
 
     fn submit(&self, direction: Direction, offset: u64, len: usize) -> oneshot::Receiver<()> {
         let (sender, done) = oneshot::channel();
-        let command = Command { direction, offset, length: len as u64 };
+        let command = Command { direction, offset: self.base + offset, length: len as u64 };
+        self.commands[direction as usize].update(|count| count + 1);
+        self.processor.iter().for_each(|processor| processor.charge(command.length));
         self.mechanism.drive.borrow_mut().submit(command, Some(sender));
         self.mechanism.start_commands();
         done

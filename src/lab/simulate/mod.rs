@@ -1,8 +1,9 @@
 //! The simulator: the production engine on modelled disks, in virtual time.
 //!
-//! The engine's own work takes no time. The outcome depends on nothing but the settings and the load's seed.
+//! The outcome depends on nothing but the settings and the load's seed.
 
 pub mod disk;
+mod processor;
 mod rig;
 mod steady;
 #[cfg(test)]
@@ -16,8 +17,9 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use anyhow::Result;
 use indicatif::ProgressBar;
 
-pub use rig::Rig;
-pub use steady::Length;
+pub use processor::nominal_cost;
+pub use rig::{Rig, Setup};
+pub use steady::{Length, warm_data_cache};
 pub use timeline::{Timeline, in_virtual_time};
 pub use written::as_written;
 
@@ -40,6 +42,7 @@ pub struct Simulation {
     pub cache: Option<CacheSettings>,
     pub failed: SlotSet,
     pub length: Length,
+    pub setup: Setup,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -51,7 +54,8 @@ pub struct Outcome {
 
 impl Simulation {
     pub fn new(geometry: Geometry, disk: Disk, load: Load, cache: Option<CacheSettings>) -> Self {
-        Self { geometry, disk, load, cache, failed: SlotSet::EMPTY, length: Length::Enough }
+        let (failed, length, setup) = (SlotSet::EMPTY, Length::Enough, Setup::default());
+        Self { geometry, disk, load, cache, failed, length, setup }
     }
 
     pub fn run(&self) -> Result<Outcome> {
@@ -61,8 +65,9 @@ impl Simulation {
     fn run_showing(&self, progress: ProgressBar) -> Result<Outcome> {
         let this = self.clone();
         in_virtual_time(async move |timeline| {
-            let Self { geometry, disk, cache, failed, .. } = &this;
-            let rig = Rig::new(&timeline, *geometry, disk, cache.as_ref(), *failed).await?;
+            let Self { geometry, disk, cache, failed, setup, .. } = &this;
+            let rig =
+                Rig::set_up(&timeline, *geometry, disk, cache.as_ref(), *failed, setup).await?;
             match &this.load {
                 Load::Synthetic(workload) => this.settle(workload, rig, timeline, progress).await,
                 Load::Trace(_) => this.replay(rig, timeline, progress).await,
@@ -141,21 +146,37 @@ fn showing<F: FnMut(&Tally) -> bool>(
 /// Runs simulations on all cores. The bar counts them.
 pub fn run_all(simulations: &[Simulation], progress: &ProgressBar) -> Result<Vec<Outcome>> {
     progress.set_length(simulations.len() as u64);
+    let outcomes =
+        in_parallel(simulations, cores(), progress, |it| it.run_showing(progress.clone()));
+    progress.finish_and_clear();
+    outcomes
+}
+
+/// How many simulations are worth running at once.
+pub fn cores() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from).min(MAX_THREADS)
+}
+
+/// Runs each job on one of so many new threads, until one fails. The bar counts them.
+pub fn in_parallel<J: Sync, T: Send>(
+    jobs: &[J],
+    threads: usize,
+    progress: &ProgressBar,
+    run: impl Fn(&J) -> Result<T> + Sync,
+) -> Result<Vec<T>> {
     let next = AtomicUsize::new(0);
     let work = || {
         let mut outcomes = Vec::new();
         loop {
             let index = next.fetch_add(1, Ordering::Relaxed);
-            let Some(simulation) = simulations.get(index) else { return outcomes };
-            let outcome = simulation.run_showing(progress.clone());
+            let Some(outcome) = jobs.get(index).map(&run) else { return outcomes };
             if outcome.is_err() {
-                next.store(simulations.len(), Ordering::Relaxed);
+                next.store(jobs.len(), Ordering::Relaxed);
             }
             outcomes.push((index, outcome));
             progress.inc(1);
         }
     };
-    let threads = std::thread::available_parallelism().map_or(1, usize::from).min(MAX_THREADS);
     let mut outcomes: Vec<_> = std::thread::scope(|scope| {
         let workers: Vec<_> = (0..threads).map(|_| scope.spawn(work)).collect();
         let finished = workers.into_iter().map(|worker| worker.join());
@@ -163,7 +184,6 @@ pub fn run_all(simulations: &[Simulation], progress: &ProgressBar) -> Result<Vec
             .flat_map(|done| done.unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
             .collect()
     });
-    progress.finish_and_clear();
     outcomes.sort_by_key(|(index, _)| *index);
     outcomes.into_iter().map(|(_, outcome)| outcome).collect()
 }

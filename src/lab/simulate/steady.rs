@@ -77,13 +77,29 @@ pub async fn warm_read_caches(
     timeline: &Timeline,
 ) -> Result<()> {
     let Some(cache) = cache else { return Ok(()) };
-    let span = workload.span.map_or(rig.size(), |span| span.min(rig.size()));
-    let hot = workload.hot_spot.map_or(span, |hot| (span as f64 * hot.space) as u64);
+    let (span, hot) = reach(workload, rig);
     if hot <= 32 * TABLE_CACHE {
         let touch = |offset| rig.perform(Request { action: Action::Read, offset, length: BLOCK64 });
         let pages = (0..span.min(TABLE_CACHE) / REGION).rev().map(|page| page * REGION);
         stream::iter(pages).map(touch).buffered(32).try_collect::<()>().await?;
     }
+    warm_data_cache(cache, workload, rig, timeline).await
+}
+
+/// The bytes over which a load spreads, and those of its hot spot.
+fn reach(workload: &Workload, rig: &Rig) -> (u64, u64) {
+    let span = workload.span.map_or(rig.size(), |span| span.min(rig.size()));
+    (span, workload.hot_spot.map_or(span, |hot| (span as f64 * hot.space) as u64))
+}
+
+/// Fills the cache of data, where the load stays within reach of it.
+pub async fn warm_data_cache(
+    cache: &CacheSettings,
+    workload: &Workload,
+    rig: &Rc<Rig>,
+    timeline: &Timeline,
+) -> Result<()> {
+    let (span, hot) = reach(workload, rig);
     if workload.read_fraction > 0.0 && hot <= 32 * cache.size && hot >= MIB {
         let (hot_spot, bytes) = (workload.hot_spot, 4 * hot.min(cache.size));
         let size = workload.sizes.mean().clamp(64 * KIB, MIB);

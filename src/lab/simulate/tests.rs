@@ -108,7 +108,8 @@ fn a_cache_is_measured_only_once_it_is_steady() {
 fn writers_reach_the_log_one_at_a_time() {
     let latency = |clients| {
         let writes = cached(Level::Raid0, 16, "nvme", Workload::closed(4096, clients, 0.0));
-        Simulation { length: Length::Requests(500), ..writes }
+        let setup = Setup { processor_slowness: 0.0, ..Setup::default() };
+        Simulation { length: Length::Requests(500), setup, ..writes }
             .run()
             .unwrap()
             .measurement
@@ -116,6 +117,20 @@ fn writers_reach_the_log_one_at_a_time() {
             .p50
     };
     assert_near(latency(2), 2.0 * latency(1), 0.1);
+}
+
+#[test]
+fn members_that_share_a_disk_share_its_arm() {
+    let apart = bare(Level::Raid0, 4, "ssa", Workload::closed(4096, 400, 1.0));
+    let setup = Setup { shared: vec![vec![0, 2], vec![1, 3]], ..Setup::default() };
+    assert_near(rate(&Simulation { setup, ..apart.clone() }), rate(&apart) / 2.0, 0.05);
+}
+
+#[test]
+fn fast_members_leave_the_processor_as_the_limit() {
+    let mut reads = cached(Level::Raid0, 8, "nvme", Workload::closed(4096, 256, 1.0));
+    reads.setup.table_in_memory = 1.0;
+    assert_near(rate(&reads), 0.5 / nominal_cost(4096), 0.05);
 }
 
 #[test]

@@ -8,6 +8,7 @@ use std::rc::Rc;
 
 use bytes::Bytes;
 
+use super::disk::blank;
 use crate::base::buffer::Buffer;
 use crate::base::{BLOCK, BLOCK64};
 use crate::format::page::{Entry, PAYLOAD, PageId, REGION_BLOCKS, Version, mark};
@@ -25,12 +26,24 @@ struct Table {
     spread: Spread,
     /// What each page says.
     entries: Vec<u8>,
+    /// The share of the pages that take no time to read.
+    in_memory: f64,
 }
 
 /// Marks every region as allocated on the `disks` of a newly created array. Returns `members`,
 /// which lead to those disks, with the table pages made up that this mark promises. Both are in
 /// the order of their slots. The table must stay where it is, so members must not be added.
 pub fn as_written(disks: &[Rc<SimDisk>], members: Vec<Rc<dyn Member>>) -> Vec<Rc<dyn Member>> {
+    as_warm(disks, members, 0.0)
+}
+
+/// As [`as_written`], with a share of the pages as quick to read as if they were in memory. The
+/// members are not asked for those, so they must keep nothing that is written to them.
+pub(super) fn as_warm(
+    disks: &[Rc<SimDisk>],
+    members: Vec<Rc<dyn Member>>,
+    in_memory: f64,
+) -> Vec<Rc<dyn Member>> {
     let superblock = Superblock::decode(&disks[0].peek(SLOT_OFFSETS[0], SLOT_ROOM));
     let record = superblock.expect("an array was created on the disks").array;
     let entry = if record.checksums { Entry::ZEROS } else { Entry::UNCHECKED };
@@ -38,6 +51,7 @@ pub fn as_written(disks: &[Rc<SimDisk>], members: Vec<Rc<dyn Member>>) -> Vec<Rc
         area: record.table,
         spread: Spread::for_table(record.placement),
         entries: entry.0.to_le_bytes().repeat(REGION_BLOCKS as usize),
+        in_memory,
     });
     for page in 0..table.area.map_pages() {
         let map = table.encode(page, &[mark::ALLOCATED << 4 | mark::ALLOCATED; PAYLOAD]);
@@ -83,11 +97,15 @@ impl Member for Written {
     }
 
     fn read(&self, offset: u64, len: usize) -> Op<Bytes> {
-        let read = self.below.read(offset, len);
         if offset + len as u64 <= self.table.area.offset {
-            return read;
+            return self.below.read(offset, len);
         }
         let (table, slot) = (self.table.clone(), self.slot);
+        let is_warm = |page| fastrand::Rng::with_seed(page).f64() < table.in_memory;
+        let read = match table.page_at(Place { slot, offset }).is_some_and(is_warm) {
+            true => Box::pin(async move { Ok(blank(len)) }),
+            false => self.below.read(offset, len),
+        };
         Box::pin(async move {
             let mut data = Buffer::copy_of(&read.await?);
             for (offset, block) in (offset..).step_by(BLOCK).zip(data.chunks_exact_mut(BLOCK)) {
@@ -137,7 +155,8 @@ mod tests {
         assert!(geometries.len() > 40);
         for geometry in geometries {
             let area = TableArea { offset: 8 * CHUNK, regions: 40 * CHUNK_BLOCKS, nonce: 1 };
-            let table = Table { area, spread: Spread::for_table(geometry), entries: Vec::new() };
+            let spread = Spread::for_table(geometry);
+            let table = Table { area, spread, entries: Vec::new(), in_memory: 0.0 };
             for page in (0..=area.page_of(area.regions)).step_by(7) {
                 let expected = (area.page_of(0)..area.page_of(area.regions)).contains(&page);
                 for place in table.places(page) {

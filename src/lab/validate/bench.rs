@@ -63,6 +63,7 @@ pub fn trials(json: &str, cache_size: u64, span: u64) -> Result<Vec<Trial>> {
             trial.choices.iter().map(|&(_, point)| trial.points[point].stripe_unit).collect();
         trial.points.retain_mut(|point| {
             let run = sweep.iter().find(|run| run.stripe_unit == point.stripe_unit);
+            point.guessed = false;
             run.map(|run| point.measured = run.bytes_per_second).is_some()
         });
         // Advice for a unit that was not measured gets the nearest that was.

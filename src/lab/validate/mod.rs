@@ -1,23 +1,26 @@
-//! Holds the predictor and the classic rules against the simulator.
+//! Holds advice, the queueing model and the classic rules against the simulator.
 
 pub mod bench;
 mod case;
+pub mod fit;
 pub mod phases;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use indicatif::ProgressBar;
 use serde::Serialize;
 
 pub use case::{Case, Suite};
 
-use super::advice::{described, described_array};
+use super::advice::{Answer, EFFORT, Evidence, Inquiry, described_array};
 use super::report::Sheet;
 use super::simulate::{self, Length, Simulation};
 use super::workload::{Load, Workload};
 use crate::base::MIB;
 use crate::cache::CacheSettings;
-use crate::model::advice::{Question, units, with_unit};
+use crate::model::advice::{units, with_unit};
+use crate::model::demand::Demand;
 use crate::model::papers::fuzzy::RuleBase;
+use crate::model::predict::Predictor;
 use crate::raid::Geometry;
 
 /// A unit that delivers less of the best than this may have had bad luck, or the best good luck.
@@ -27,7 +30,10 @@ const NEAR_BEST: f64 = 0.95;
 #[derive(Clone, Debug, Serialize)]
 pub struct Point {
     pub stripe_unit: u64,
+    /// By the queueing model for a bare array, and otherwise by `advise`.
     pub predicted: f64,
+    /// `advise` did not replay this unit, so the prediction is a guess and is not scored.
+    pub guessed: bool,
     /// In the simulator, or on real members.
     pub measured: f64,
     /// Whether `measured` comes from a second, longer run.
@@ -42,8 +48,10 @@ pub struct Trial {
     pub case: String,
     pub cached: bool,
     pub points: Vec<Point>,
-    /// Who gave advice, the predictor first, and which of the points they chose.
+    /// Who gave advice, `advise` first, and which of the points they chose.
     pub choices: Vec<(&'static str, usize)>,
+    #[serde(skip)]
+    demand: Demand,
 }
 
 /// How much of the best simulated throughput one adviser's units deliver.
@@ -56,7 +64,7 @@ pub struct Score {
     pub within_a_tenth: f64,
 }
 
-/// The predictor's error, as a share of the simulated throughput.
+/// The predictions' error, as a share of the simulated throughput.
 #[derive(Clone, Debug, Serialize)]
 pub struct Errors {
     pub arrays: &'static str,
@@ -81,15 +89,17 @@ impl Case {
         self.cache_size.map(|size| CacheSettings { size, ..CacheSettings::default() })
     }
 
-    /// What the predictor and the rules say, with nothing simulated yet.
+    /// What `advise` and the rules say, with nothing measured yet.
     fn predict(&self, fuzzy: &RuleBase) -> Result<Trial> {
-        let subject = described_array(self.geometry, self.disk.clone(), self.cache().as_ref());
-        let demand = &described(&self.workload, &subject)?;
-        let question =
-            Question { subject: &subject, demand, requests_seen: None, compare_levels: false };
-        let advice = question.advise();
-        let rules = question.classic_advice(&advice, fuzzy);
-        let rules = rules.iter().map(|(rule, candidate)| (rule.rule, candidate.geometry));
+        let (subject, engine) = described_array(self.geometry, self.disk.clone(), self.cache());
+        // Advice must not see the very requests that it is scored on.
+        let load = Load::Synthetic(Workload { seed: !self.workload.seed, ..self.workload.clone() });
+        let evidence = Evidence::of(&load, self.geometry.capacity(self.disk.size()), EFFORT)?;
+        let mut inquiry = Inquiry::new(subject, engine, evidence);
+        inquiry.remedies = false;
+        let answer = inquiry.answer(1, &ProgressBar::hidden())?.context("the load is empty")?;
+        let (Answer { advice, demand }, subject) = (&answer, &inquiry.subject);
+        let rules = answer.classic(subject, fuzzy).into_iter().map(|(it, shape)| (it.rule, shape));
         let chosen: Vec<_> =
             [("stripewise advise", advice.recommended.geometry)].into_iter().chain(rules).collect();
 
@@ -103,10 +113,17 @@ impl Case {
         };
         let choices = chosen.into_iter().map(|(adviser, shape)| (adviser, place(shape))).collect();
         let point = |geometry: Geometry| {
-            let predicted = question.candidate(geometry, &advice.present.prediction).prediction;
+            let (predicted, guessed) = match (self.cache_size, answer.estimate(subject, &geometry))
+            {
+                (None, _) => {
+                    (Predictor::new(&self.disk, demand).predict(&geometry).bytes_per_second, false)
+                }
+                (_, estimate) => (estimate.bytes_per_second, !estimate.replayed),
+            };
             Point {
                 stripe_unit: geometry.stripe_unit(),
-                predicted: predicted.bytes_per_second,
+                predicted,
+                guessed,
                 measured: 0.0,
                 repeated: false,
                 geometry,
@@ -119,6 +136,7 @@ impl Case {
             cached: self.cache_size.is_some(),
             points,
             choices,
+            demand: demand.clone(),
         })
     }
 
@@ -173,8 +191,9 @@ impl Validation {
     /// Simulates every candidate unit of every case, and then again those that are in doubt.
     pub fn run(cases: &[Case], progress: &ProgressBar) -> Result<Self> {
         let fuzzy = RuleBase::default();
-        let mut trials: Vec<Trial> =
-            cases.iter().map(|case| case.predict(&fuzzy)).collect::<Result<_>>()?;
+        progress.set_length(cases.len() as u64);
+        let mut trials =
+            simulate::in_parallel(cases, simulate::cores(), progress, |it| it.predict(&fuzzy))?;
         let mut due: Vec<Vec<usize>> =
             trials.iter().map(|trial| (0..trial.points.len()).collect()).collect();
         while due.iter().any(|points| !points.is_empty()) {
@@ -239,7 +258,7 @@ impl Validation {
 
 fn errors(arrays: &'static str, trials: &[Trial], cached: Option<bool>) -> Option<Errors> {
     let trials = trials.iter().filter(|trial| cached.is_none_or(|cached| trial.cached == cached));
-    let points = trials.clone().flat_map(|trial| &trial.points);
+    let points = trials.clone().flat_map(|trial| &trial.points).filter(|at| !at.guessed);
     let mut errors: Vec<f64> = points.map(|at| (at.predicted / at.measured - 1.0).abs()).collect();
     errors.sort_by(f64::total_cmp);
     let (worst, points) = (*errors.last()?, errors.len());
@@ -268,12 +287,18 @@ mod tests {
 
     #[test]
     fn a_unit_that_falls_short_is_run_again_with_the_best_whoever_chose_it() {
-        let mut trial = Case::draw(Suite::Core, 1).predict(&RuleBase::default()).unwrap();
-        trial.points.truncate(5);
-        for (point, measured) in trial.points.iter_mut().zip([50.0, 90.0, 91.0, 97.0, 100.0]) {
-            point.measured = measured;
-        }
-        trial.choices = vec![("near enough", 3)];
+        let geometry = Case::draw(Suite::Core, 1).geometry;
+        let (stripe_unit, predicted, guessed, repeated) = Default::default();
+        let point =
+            |measured| Point { stripe_unit, predicted, guessed, measured, repeated, geometry };
+        let mut trial = Trial {
+            seed: 1,
+            case: String::new(),
+            cached: false,
+            points: [50.0, 90.0, 91.0, 97.0, 100.0].map(point).into(),
+            choices: vec![("near enough", 3)],
+            demand: Demand::random(MIB, 1, 1.0),
+        };
         assert!(trial.in_doubt().is_empty());
         trial.choices.push(("short", 1));
         assert_eq!(trial.in_doubt(), [1, 4]);

@@ -10,17 +10,18 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use serde::Serialize;
 
-use crate::array::ReshapeRequest;
+use crate::array::{Array, ReshapeRequest};
 use crate::base::units::{format_duration, format_size};
 use crate::base::{KIB, MIB};
 use crate::cache::CacheSettings;
-use crate::lab::advice::running_array;
+use crate::lab::advice::{Gauges, Observation, Sampler, running_array};
 use crate::lab::driver::{Clock, Driver, Target};
 use crate::lab::report::Sheet;
 use crate::lab::simulate::{Length, Rig, Simulation, Timeline, in_virtual_time};
 use crate::lab::workload::{Action, Load, Request, Workload};
-use crate::model::advice::{rate, signed_percent};
-use crate::model::advisor::{Advisor, AdvisorMode, AdvisorSettings, Decision, Situation};
+use crate::model::advice::{
+    Advisor, AdvisorMode, AdvisorSettings, Decision, Situation, rate, signed_percent,
+};
 use crate::model::disk::Disk;
 use crate::model::profile::Recorder;
 use crate::raid::{Geometry, GeometrySpec, Level, SlotSet};
@@ -29,6 +30,8 @@ const REQUEST: u64 = 128 * KIB;
 /// The clients of the two phases.
 const CLIENTS: [usize; 2] = [1, 32];
 const REVIEW: Duration = Duration::from_secs(10);
+/// Replays are costly, so only one review in this many has them.
+const REVIEWS_PER_REPLAY: u32 = 4;
 
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct Phase {
@@ -61,6 +64,7 @@ struct Watched {
     rig: Rc<Rig>,
     timeline: Timeline,
     recorder: RefCell<Recorder>,
+    sampler: RefCell<Sampler>,
 }
 
 impl Target for Watched {
@@ -76,7 +80,11 @@ impl Target for Watched {
         let (write, clock) = (request.action == Action::Write, || self.timeline.now());
         let ticket =
             self.recorder.borrow_mut().arrive(write, request.offset, request.length, clock);
+        let volume = self.rig.volume().context("the array is bare")?;
+        let gauges = || Gauges::of(volume, Default::default());
+        let serial = self.sampler.borrow_mut().arrive(request, clock().as_secs_f64(), gauges);
         let outcome = self.rig.perform(request).await;
+        self.sampler.borrow_mut().finish(serial, clock().as_secs_f64());
         self.recorder.borrow_mut().finish(ticket, clock);
         outcome
     }
@@ -100,6 +108,25 @@ fn load(concurrency: usize) -> Load {
 }
 
 impl Watched {
+    fn observation(
+        &self,
+        array: &Array,
+        advisor: &Advisor,
+        settings: &AdvisorSettings,
+    ) -> Observation {
+        let (subject, engine) = running_array(array, disk(), cache(), &Default::default());
+        Observation {
+            name: array.name(),
+            subject,
+            engine,
+            disk_is_assumed: false,
+            recent: advisor.profile.recent.clone(),
+            long: advisor.profile.long.clone(),
+            sample: self.sampler.borrow().sample(settings.recent()),
+            favourite: advisor.favourite(&array.geometry()),
+        }
+    }
+
     async fn run_phase(
         self: &Rc<Self>,
         advisor: &mut Advisor,
@@ -115,7 +142,7 @@ impl Watched {
         let array = self.rig.volume().context("the array is bare")?.array();
         let driver = Driver::start(self.clone(), self.timeline.clone(), &load(concurrency))?;
         let mut phase = Phase { concurrency, ..Phase::default() };
-        let (mut bytes, mut settled) = (0.0, (0.0, 0.0));
+        let (mut bytes, mut settled, mut reviews) = (0.0, (0.0, 0.0), 0);
         while phase.seconds < length.as_secs_f64() {
             let was_moving = array.status().job.is_some();
             let measured = driver.measure(|tally| tally.elapsed >= REVIEW).await?;
@@ -129,15 +156,19 @@ impl Watched {
             };
 
             advisor.absorb(&self.recorder.borrow_mut().take(), &settings);
-            let recent = self.recorder.borrow().with_open_watches(&advisor.profile.recent);
-            let subject = running_array(array, disk(), &cache(), &Default::default());
+            reviews += 1;
+            let is_due = reviews % REVIEWS_PER_REPLAY == 0
+                && advisor.wants_replay()
+                && array.is_undisturbed();
+            let finding =
+                is_due.then(|| self.observation(array, advisor, &settings).review()).transpose()?;
             let situation = Situation {
-                subject,
+                geometry: array.geometry(),
                 healthy: true,
                 job_running: array.status().job.is_some(),
                 minute_of_day: 0,
             };
-            for decision in advisor.review(&recent, &situation, &settings) {
+            for decision in advisor.review(finding, &situation, &settings) {
                 match decision {
                     Decision::Reshape(suggestion) => {
                         let request = ReshapeRequest {
@@ -173,7 +204,12 @@ impl Run {
             let rig =
                 Rig::new(&timeline, geometry(REQUEST)?, &disk(), Some(&cache()), SlotSet::EMPTY)
                     .await?;
-            let watched = Rc::new(Watched { rig, timeline, recorder: RefCell::default() });
+            let watched = Rc::new(Watched {
+                rig,
+                timeline,
+                recorder: RefCell::default(),
+                sampler: RefCell::default(),
+            });
             let (mut advisor, mut done) = (Advisor::default(), Vec::new());
             for concurrency in CLIENTS.into_iter().cycle().take(phases) {
                 done.push(watched.run_phase(&mut advisor, concurrency, length).await?);

@@ -87,6 +87,12 @@ pub struct HotSpot {
     pub space: f64,
 }
 
+impl Arrivals {
+    pub fn is_open(self) -> bool {
+        matches!(self, Self::Open { .. })
+    }
+}
+
 impl Sizes {
     pub fn mean(self) -> u64 {
         match self {

@@ -1,4 +1,4 @@
-//! The papers' rules and models, each put to the question that the predictor answers.
+//! The papers' rules and models, each put to the question that advice answers.
 
 use serde::Serialize;
 

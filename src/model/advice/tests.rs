@@ -1,123 +1,103 @@
 use super::*;
 use crate::base::{GIB, KIB, MIB};
-use crate::model::demand::Pace;
-use crate::raid::GeometrySpec;
+use crate::model::demand::Demand;
+use crate::model::disk::Disk;
+use crate::model::predict::{Prediction, Predictor};
+use crate::raid::{Geometry, GeometrySpec, Level};
 
-fn subject(level: Level, members: usize, unit: u64) -> Subject {
-    let geometry = GeometrySpec::new(level, members, unit).build().unwrap();
-    let disk = Disk::built_in("cheetah73").unwrap();
-    Subject {
-        geometry,
-        disk,
-        engine: None,
-        stored_bytes: 100 * GIB,
-        job_rate: None,
-        largest_unit: 16 * MIB,
-    }
+fn raid5(unit: u64) -> Geometry {
+    GeometrySpec::new(Level::Raid5, 8, unit).build().unwrap()
 }
 
-fn ask<'a>(subject: &'a Subject, demand: &'a Demand) -> Question<'a> {
-    Question { subject, demand, requests_seen: None, compare_levels: false }
+fn subject() -> Subject {
+    let (geometry, disk) = (raid5(64 * KIB), Disk::built_in("cheetah73").unwrap());
+    Subject { geometry, disk, stored_bytes: 100 * GIB, job_rate: None, largest_unit: 16 * MIB }
 }
 
-#[test]
-fn a_crowd_is_told_to_use_a_larger_unit_and_a_lone_client_a_smaller_one() {
-    let (narrow, crowd) = (subject(Level::Raid5, 8, 16 * KIB), Demand::random(256 * KIB, 32, 1.0));
-    let advice = ask(&narrow, &crowd).advise();
-    assert_eq!(
-        (advice.verdict, advice.recommended.geometry.stripe_unit()),
-        (Verdict::Change, 256 * KIB)
-    );
-    assert_eq!(
-        command(&narrow.geometry, &advice.recommended.geometry, Some("my tank")),
-        "stripewise reshape --array 'my tank' --stripe-unit 256K"
-    );
-    assert!(advice.candidates.iter().all(|at| at.geometry.level() == Level::Raid5));
+fn at(bytes_per_second: f64) -> Replayed {
+    let Subject { geometry, disk, .. } = subject();
+    let any = Predictor::new(&disk, &Demand::random(MIB, 8, 1.0)).predict(&geometry);
+    let prediction = Prediction { bytes_per_second, ..any };
+    Replayed { prediction, as_seen: bytes_per_second, phases: [1.0 / PHASES as f64; PHASES] }
+}
 
-    let (wide, lone) = (subject(Level::Raid0, 8, 4 * MIB), Demand::random(2 * MIB, 1, 1.0));
-    let advice = ask(&wide, &lone).advise();
-    assert_eq!(
-        (advice.verdict, advice.recommended.geometry.stripe_unit()),
-        (Verdict::Change, 256 * KIB)
-    );
+/// The present shape does 100 bytes a second.
+fn weigh(other: Replayed, remedies: &[(Remedy, Replayed)], grounds: Grounds) -> Advice {
+    let shapes = [(raid5(64 * KIB), at(100.0)), (raid5(MIB), other)];
+    Advice::weigh(&subject(), &shapes, remedies, grounds)
+}
+
+fn measured(bytes_per_second: f64) -> Grounds {
+    let check =
+        Check { measured_bytes_per_second: bytes_per_second, replayed_bytes_per_second: 100.0 };
+    Grounds { check: Some(check), ..Grounds::default() }
 }
 
 #[test]
-fn no_reshape_is_urged_without_a_clear_gain_and_enough_traffic() {
-    let (subject, small) = (subject(Level::Raid5, 8, 64 * KIB), Demand::random(4 * KIB, 8, 1.0));
-    let mut straddling = small.clone();
-    (straddling.classes[0].size, straddling.classes[0].alignment) = (8 * KIB, 4 * KIB);
-    let large = Demand::random(MIB, 32, 1.0);
-    for (question, verdict, words) in [
-        (ask(&subject, &small), Verdict::Keep, "Keep what you have: nothing"),
-        (ask(&subject, &straddling), Verdict::WithinError, "within the model's error"),
-        (
-            Question { requests_seen: Some(20), ..ask(&subject, &large) },
-            Verdict::TooLittleTraffic,
-            "Too little",
-        ),
+fn a_change_needs_enough_traffic_and_a_low_end_that_pays() {
+    let unsteady = Replayed { phases: [0.5, 0.5, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0], ..at(150.0) };
+    let few = Grounds { requests_seen: Some(20), ..Grounds::default() };
+    for (other, grounds, verdict, words) in [
+        (at(101.0), Grounds::default(), Verdict::Keep, "Keep what you have: nothing"),
+        (at(114.0), Grounds::default(), Verdict::WithinError, "14% (+4% to +25%), which is within"),
+        (at(125.0), measured(100.0), Verdict::Change, "25% more throughput (+14% to +38%)"),
+        (at(125.0), measured(83.0), Verdict::WithinError, "within the model's error"),
+        (unsteady, Grounds::default(), Verdict::WithinError, "within the model's error"),
+        (Replayed { as_seen: 90.0, ..at(150.0) }, measured(100.0), Verdict::WithinError, "(-18%"),
+        (at(300.0), few, Verdict::TooLittleTraffic, "Too little"),
     ] {
-        let advice = question.advise();
-        assert_eq!((advice.verdict, advice.reshape), (verdict, None));
+        let advice = weigh(other, &[], grounds);
         assert!(advice.headline().contains(words), "{}", advice.headline());
+        assert_eq!(advice.verdict, verdict);
+        assert_eq!(advice.reshape.is_some(), verdict == Verdict::Change);
     }
 }
 
 #[test]
-fn a_faster_level_is_shown_but_not_recommended_if_it_is_less_safe_or_smaller() {
-    let (subject, writes) = (subject(Level::Raid5, 8, 64 * KIB), Demand::random(4 * KIB, 32, 0.0));
-    let advice = Question { compare_levels: true, ..ask(&subject, &writes) }.advise();
-    for level in Level::ALL {
-        assert!(advice.candidates.iter().any(|at| at.geometry.level() == level), "{level}");
-    }
-    for level in [Level::Raid0, Level::Raid10] {
-        assert!(advice.candidates.iter().any(|at| at.geometry.level() == level && at.gain > 0.4));
-    }
-    assert_eq!(advice.recommended.geometry.level(), Level::Raid5);
-}
-
-#[test]
-fn levels_with_two_units_are_advised_on_both() {
-    let crowd = Demand::random(256 * KIB, 32, 1.0);
-    for (level, flag) in [
-        (Level::Raid50, "--outer-unit"),
-        (Level::Raid60, "--outer-unit"),
-        (Level::TwoUnitMirror, "--second-unit"),
-    ] {
-        let subject = subject(level, 8, 4 * KIB);
-        let advice = ask(&subject, &crowd).advise();
-        assert_eq!((advice.verdict, advice.recommended.geometry.level()), (Verdict::Change, level));
-        assert!(command(&subject.geometry, &advice.recommended.geometry, None).contains(flag));
-        let raid0 = self::subject(Level::Raid0, 8, 4 * KIB).geometry;
-        assert!(command(&raid0, &subject.geometry, None).contains(&format!("--level {level} ")));
+fn a_replay_that_is_a_quarter_off_the_measurement_recommends_nothing() {
+    for (measurement, trusted) in [(79.0, false), (81.0, true), (133.0, true), (134.0, false)] {
+        let advice = weigh(at(900.0), &[(Remedy::Journal, at(900.0))], measured(measurement));
+        assert_eq!((advice.trusted, advice.verdict == Verdict::Change), (trusted, trusted));
+        assert_eq!(advice.headline().starts_with("Cannot tell"), !trusted);
+        assert_eq!(advice.problems.is_empty(), !trusted);
     }
 }
 
 #[test]
-fn an_open_load_that_is_kept_up_with_gains_in_response_time() {
-    let subject = subject(Level::Raid0, 8, 4 * MIB);
-    let open = Demand { pace: Pace::Open { rate: 2.0 }, ..Demand::random(2 * MIB, 1, 1.0) };
-    let advice = ask(&subject, &open).advise();
-    assert_eq!(advice.recommended.prediction.bytes_per_second, (4 * MIB) as f64);
-    let gain = signed_percent(advice.recommended.gain).replace('+', " for ");
-    let headline = advice.headline();
-    assert!(headline.contains(&format!("{gain} faster responses")), "{headline}");
+fn a_larger_problem_than_the_unit_is_named_first() {
+    let remedies = [(Remedy::Cache { size: GIB }, at(103.0)), (Remedy::Journal, at(200.0))];
+    for (unit, start, lesser) in [(150.0, "Flushes wait", 0), (250.0, "Change to", 1)] {
+        let advice = weigh(at(unit), &remedies, Grounds::default());
+        assert!(advice.headline().starts_with(start), "{}", advice.headline());
+        assert_eq!((advice.problems.len(), advice.lesser_problems().count()), (1, lesser));
+    }
+}
+
+#[test]
+fn a_faster_level_is_not_recommended_if_it_is_less_safe_or_smaller() {
+    let level = |level| (GeometrySpec::new(level, 8, 64 * KIB).build().unwrap(), at(300.0));
+    let shapes = [(raid5(64 * KIB), at(100.0)), level(Level::Raid0), level(Level::Raid10)];
+    assert_eq!(Advice::weigh(&subject(), &shapes, &[], Grounds::default()).verdict, Verdict::Keep);
+}
+
+#[test]
+fn the_shortlist_climbs_to_a_peak_that_the_model_does_not_expect() {
+    let list = Shortlist::new(&subject(), &Demand::random(MIB, 32, 1.0), false, None);
+    let replay =
+        |shape: Geometry| (shape, at(100.0 - f64::from(shape.stripe_unit().ilog2().abs_diff(13))));
+    let (mut done, mut due) = (Vec::new(), list.first.clone());
+    while !due.is_empty() {
+        done.extend(due.into_iter().map(replay));
+        due = list.next(&done);
+    }
+    assert!(done.iter().any(|(shape, _)| shape.stripe_unit() == 8 * KIB) && done.len() <= 9);
 }
 
 #[test]
 fn a_rate_limit_lengthens_the_move_but_not_its_payback() {
-    let (free, crowd) = (subject(Level::Raid5, 8, 16 * KIB), Demand::random(256 * KIB, 32, 1.0));
-    let limited = Subject { job_rate: Some(MIB), ..free.clone() };
-    let [free, limited] = [&free, &limited].map(|at| ask(at, &crowd).advise().reshape.unwrap());
+    let (gain, limited) = (Gain::of(&at(200.0), &at(100.0), 0.0), Some(MIB));
+    let [free, limited] = [None, limited]
+        .map(|job_rate| Subject { job_rate, ..subject() }.move_to(&raid5(MIB), &gain));
     assert_eq!((limited.seconds, limited.payback_seconds), (102_400.0, free.payback_seconds));
     assert!(free.seconds < 10_000.0);
-}
-
-#[test]
-fn every_classic_rule_has_its_say() {
-    let (subject, demand) = (subject(Level::Raid5, 8, 64 * KIB), Demand::random(256 * KIB, 8, 0.7));
-    let question = ask(&subject, &demand);
-    let rules = question.classic_advice(&question.advise(), &RuleBase::default());
-    assert_eq!(rules.len(), 7);
-    assert!(rules.iter().all(|(rule, at)| at.geometry.stripe_unit() == rule.stripe_unit));
 }

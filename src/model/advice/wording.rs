@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use super::{Advice, ENOUGH_REQUESTS, MODEL_ERROR, Verdict};
+use super::gain::Gain;
+use super::verdict::{Advice, ENOUGH_REQUESTS, Problem, Remedy, TOLERANCE, Verdict};
 use crate::base::text::shell_word;
 use crate::base::units::{format_duration, format_size, size_argument};
 use crate::model::predict::{Limit, Prediction};
@@ -16,6 +17,11 @@ pub fn percent(share: f64) -> String {
 /// A gain as `+35%` or `-4%`.
 pub fn signed_percent(gain: f64) -> String {
     format!("{:+}%", (gain * 100.0).round() as i64)
+}
+
+/// The ends of a gain as `+20% to +50%`.
+pub fn range(gain: &Gain) -> String {
+    format!("{} to {}", signed_percent(gain.gain_low), signed_percent(gain.gain_high))
 }
 
 /// Bytes a second as `1.5 MiB/s`.
@@ -55,28 +61,72 @@ pub fn command(now: &Geometry, to: &Geometry, array: Option<&str>) -> String {
     command
 }
 
+impl Problem {
+    pub fn sentence(&self) -> String {
+        let remedy = match self.remedy {
+            Remedy::Alignment { offset, grid } => format!(
+                "Requests start {offset} bytes past multiples of {}: aligning the partition",
+                format_size(grid)
+            ),
+            Remedy::Journal => "Flushes wait for the members: an SSD as `add --journal`".into(),
+            Remedy::Cache { size } => {
+                format!("The cache is too small: a `cache.size` of {}", format_size(size))
+            }
+            Remedy::ChecksumMemory { size } => format!(
+                "Checksums do not stay in memory: a `cache.checksum-memory` of {}",
+                format_size(size)
+            ),
+        };
+        format!("{remedy} would gain {} ({}).", percent(self.gain.gain), range(&self.gain))
+    }
+}
+
 impl Advice {
-    /// The one sentence that advice leads with.
+    /// What advice leads with: a problem that is larger than the unit, and the verdict on the unit.
     pub fn headline(&self) -> String {
+        match self.larger_problem() {
+            Some(problem) => format!("{} {}", problem.sentence(), self.on_the_unit()),
+            None => self.on_the_unit(),
+        }
+    }
+
+    fn larger_problem(&self) -> Option<&Problem> {
+        let to_beat = self.reshape.map_or(0.0, |_| self.recommended.gain.gain);
+        self.problems.first().filter(|it| it.gain.gain > to_beat)
+    }
+
+    /// The problems that the headline does not name.
+    pub fn lesser_problems(&self) -> impl Iterator<Item = String> {
+        let named = usize::from(self.larger_problem().is_some());
+        self.problems.iter().skip(named).map(Problem::sentence)
+    }
+
+    fn on_the_unit(&self) -> String {
         let (present, best) = (&self.present, &self.recommended);
         let [now, then] = [present, best].map(|at| shape(&at.geometry, &present.geometry));
-        let gain = percent(best.gain);
-        match self.verdict {
-            Verdict::TooLittleTraffic => Self::too_little_traffic(),
-            Verdict::Keep => {
+        let (gain, range) = (percent(best.gain.gain), range(&best.gain));
+        match (self.verdict, self.check.filter(|it| !it.holds())) {
+            (Verdict::TooLittleTraffic, _) => Self::too_little_traffic(),
+            (_, Some(check)) => format!(
+                "Cannot tell: the array did {}, and its replay {}. They must agree within {}.",
+                rate(check.measured_bytes_per_second),
+                rate(check.replayed_bytes_per_second),
+                percent(TOLERANCE)
+            ),
+            _ if !self.trusted => "Cannot tell: the replay could not be checked.".into(),
+            (Verdict::Keep, _) => {
                 format!("Keep what you have: nothing is faster for this load than {now}.")
             }
-            Verdict::WithinError => format!(
-                "Keep what you have: {then} might gain {gain}, which is within the model's error of {}.",
-                percent(MODEL_ERROR)
+            (Verdict::WithinError, _) => format!(
+                "Keep what you have: {then} might gain {gain} ({range}), which is within the model's error."
             ),
-            Verdict::Change if present.prediction.keeps_up && best.prediction.keeps_up => format!(
-                "Change to {then} for {gain} faster responses, from {} to {}.",
+            _ if present.prediction.keeps_up && best.prediction.keeps_up => format!(
+                "Change to {then} for {gain} faster responses ({range}), from {} to {}.",
                 seconds(present.prediction.response_time),
                 seconds(best.prediction.response_time)
             ),
-            Verdict::Change => format!(
-                "Change to {then} for {gain} more throughput, from {} to {}.",
+            _ => format!(
+                "Change to {then} for {gain} more throughput ({range}), from {} to {}.",
                 rate(present.prediction.bytes_per_second),
                 rate(best.prediction.bytes_per_second)
             ),
@@ -87,8 +137,12 @@ impl Advice {
         format!("Too little traffic to advise on: it takes at least {ENOUGH_REQUESTS} requests.")
     }
 
-    /// What holds the array back, and what the recommended shape does about it.
+    /// What holds the array back, and what the recommended shape does about it. Or else why
+    /// that cannot be told.
     pub fn reason(&self) -> String {
+        if !self.trusted {
+            return self.caveats.join(" ");
+        }
         let (now, then) = (&self.present.prediction, &self.recommended.prediction);
         let busy = percent(now.utilisation);
         let limit = match now.limit {
@@ -99,7 +153,8 @@ impl Advice {
             Limit::Members => format!(
                 "The members are {busy} busy, so what counts is how little work a request makes."
             ),
-            Limit::Log => "Writes wait for the log, which the stripe unit does not change.".into(),
+            Limit::Log => "Clients wait for their flushes, and so for the log.".into(),
+            Limit::Processor => "The server's processor sets the pace.".into(),
             Limit::Destage => "Writes wait for the cache to be destaged to the members.".into(),
         };
         let accesses_of = |at: &Prediction| match (now.member_reads > 0.0, now.member_writes > 0.0)

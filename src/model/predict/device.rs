@@ -3,14 +3,6 @@
 use crate::model::disk::Direction::{self, Read, Write};
 use crate::model::disk::Disk;
 
-/// The logs lie at the start of each member, and the checksum table at its end.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Zone {
-    Log,
-    Data,
-    Table,
-}
-
 /// The mean and spread of what a command waits for before its first byte moves.
 #[derive(Clone, Debug)]
 pub(super) struct Device {
@@ -18,13 +10,11 @@ pub(super) struct Device {
     pub synchronized: bool,
     pub revolution: f64,
     pub overhead: f64,
-    pub flush: f64,
     /// Commands whose latencies overlap.
     pub lanes: f64,
     pub seek_deviation: f64,
     /// The bytes over which the load spreads on one member.
     pub span: f64,
-    pub size: f64,
     pub queue_depth: f64,
     track_buffer: bool,
     shortest_seek: f64,
@@ -71,11 +61,9 @@ impl Device {
             synchronized: disk.rotating.as_ref().is_some_and(|arm| arm.synchronized),
             revolution: disk.revolution(),
             overhead: disk.overhead(),
-            flush: disk.flush_time(),
             lanes: disk.parallelism() as f64,
             seek_deviation: seek_variance.max(0.0).sqrt(),
             span: disk.size() as f64,
-            size: member.size() as f64,
             queue_depth: disk.queue_depth() as f64,
             track_buffer: disk.rotating.as_ref().is_some_and(|arm| arm.track_buffer),
             shortest_seek,
@@ -101,29 +89,6 @@ impl Device {
     /// The chance that a mean `seek` stands for a change of cylinder.
     pub fn moves_arm(&self, seek: f64) -> f64 {
         (seek / self.shortest_seek.max(1e-12)).min(1.0)
-    }
-
-    /// The mean seek between two zones.
-    pub fn seek_between(&self, from: Zone, to: Zone) -> f64 {
-        let middle = |zone| match zone {
-            Zone::Log => 0.0,
-            Zone::Data => self.span / 2.0,
-            Zone::Table => self.size,
-        };
-        self.seek(match (from, to) {
-            (Zone::Data, Zone::Data) => self.span / 3.0,
-            (Zone::Table, Zone::Table) => self.span / 1000.0,
-            _ => (middle(from) - middle(to)).abs(),
-        })
-    }
-
-    /// What a head that is `ready` some time after one command waits for the next, when the gaps
-    /// between them are exponential with a mean of `gap` bytes. A near miss costs a whole turn.
-    pub fn platter_wait(&self, direction: Direction, gap: f64, ready: f64) -> f64 {
-        let (turn, ready) = (self.revolution, ready % self.revolution);
-        let passing = self.transfer(direction, gap).clamp(1e-9, 100.0 * turn);
-        let within = |time: f64| -(-time / passing).exp_m1();
-        passing - ready + turn * (1.0 - (1.0 - within(ready)) / within(turn))
     }
 
     /// Whether a command that begins where the last one ended starts at once, however late.

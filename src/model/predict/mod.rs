@@ -1,28 +1,22 @@
-//! The predictor: throughput and response time of an array under a load, without running it.
+//! The queueing model of a bare array: its throughput and response time, without running it.
 //!
 //! The production planner says what sampled requests make the members do (`planned`). The disk
 //! model says how long that takes (`stage`). A fork-join queueing model says how requests delay
-//! each other (`network`). `paths` adds the cache, the logs and the checksum table.
+//! each other (`network`). It knows nothing of the engine's cache, logs and checksums.
 
-mod destage;
 mod device;
 mod fit;
-mod log;
 mod network;
-mod paths;
 mod planned;
 mod prediction;
 mod sample;
 mod service;
-mod settings;
 mod stage;
-mod system;
 #[cfg(test)]
 mod tests;
 
-pub use paths::reshape_rate;
+pub use fit::{FIT, Fit};
 pub use prediction::{Limit, Prediction};
-pub use settings::EngineSettings;
 
 use self::device::Device;
 use self::planned::Builder;
@@ -34,12 +28,15 @@ use crate::raid::{Geometry, Level};
 #[derive(Clone, Copy)]
 pub struct Predictor<'a> {
     pub disk: &'a Disk,
-    /// `None` for a bare array.
-    pub engine: Option<EngineSettings>,
     pub demand: &'a Demand,
+    pub fit: Fit,
 }
 
-impl Predictor<'_> {
+impl<'a> Predictor<'a> {
+    pub fn new(disk: &'a Disk, demand: &'a Demand) -> Self {
+        Self { disk, demand, fit: FIT }
+    }
+
     /// The steady state of a healthy array.
     pub fn predict(&self, geometry: &Geometry) -> Prediction {
         let idle = self.predict_with_queues(geometry, 0.0);
@@ -59,10 +56,7 @@ impl Predictor<'_> {
         let demand = self.demand;
         let depth = demand.span.map_or(u64::MAX, |span| geometry.depth_below(span.min(1 << 60)));
         let device = Device::new(self.disk, depth);
-        let mut builder = Builder::new(geometry, device, demand, queue);
-        if let Some(settings) = &self.engine {
-            return paths::predict(settings, builder);
-        }
+        let mut builder = Builder::new(geometry, device, demand, queue, self.fit);
         demand.classes.iter().for_each(|class| builder.add_class(class, class.share));
         let network = builder.finish();
         let flow = network.solve(demand.pace);

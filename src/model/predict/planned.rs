@@ -5,7 +5,7 @@ use std::ops::Range;
 use fastrand::Rng;
 
 use super::device::Device;
-use super::fit::FIT;
+use super::fit::Fit;
 use super::network::Network;
 use super::sample;
 use super::stage::{After, Stage, visits};
@@ -17,35 +17,27 @@ use crate::raid::{
 
 /// Collects the stages of the requests that wait for the members.
 pub(super) struct Builder<'a> {
-    pub geometry: &'a Geometry,
-    pub device: Device,
-    pub demand: &'a Demand,
+    geometry: &'a Geometry,
+    device: Device,
+    demand: &'a Demand,
     /// The mean queue at a member, which a mirror weighs when it picks a copy.
     queue: f64,
-    /// The reads that a write needs go through gaps this short.
-    pub read_gap: u64,
-    pub stages: Vec<Stage>,
+    fit: Fit,
+    stages: Vec<Stage>,
     /// Visits to each slot, for each client request.
     visits: Vec<f64>,
 }
 
 impl<'a> Builder<'a> {
-    pub fn new(geometry: &'a Geometry, device: Device, demand: &'a Demand, queue: f64) -> Self {
-        Self {
-            geometry,
-            device,
-            demand,
-            queue,
-            read_gap: 0,
-            stages: Vec::new(),
-            visits: vec![0.0; geometry.members()],
-        }
-    }
-
-    /// An empty builder for the same array.
-    pub fn another(&self) -> Self {
-        let empty = Self::new(self.geometry, self.device.clone(), self.demand, self.queue);
-        Self { read_gap: self.read_gap, ..empty }
+    pub fn new(
+        geometry: &'a Geometry,
+        device: Device,
+        demand: &'a Demand,
+        queue: f64,
+        fit: Fit,
+    ) -> Self {
+        let visits = vec![0.0; geometry.members()];
+        Self { geometry, device, demand, queue, fit, stages: Vec::new(), visits }
     }
 
     /// The member reads and writes of a request on a healthy array.
@@ -62,7 +54,7 @@ impl<'a> Builder<'a> {
             false => plan_read(geometry, health, ranges, &load),
         };
         let plan = plan.expect("a healthy array has every stripe");
-        [coalesce(plan.reads(), if write { self.read_gap } else { 0 }), plan.writes()]
+        [coalesce(plan.reads(), 0), plan.writes()]
     }
 
     /// Adds a class whose requests go to the members as they are, `weight` times a client request.
@@ -72,8 +64,7 @@ impl<'a> Builder<'a> {
         }
     }
 
-    /// Returns the bytes that the request writes to the members.
-    pub fn add_request(&mut self, write: bool, ranges: &[Range<u64>], weight: f64) -> f64 {
+    fn add_request(&mut self, write: bool, ranges: &[Range<u64>], weight: f64) {
         let [reads, writes] = self.plan(write, ranges);
         let sequential = self.demand.sequential;
         let run = match sequential > 0.05 && self.device.rotating {
@@ -85,7 +76,6 @@ impl<'a> Builder<'a> {
             true => self.add(Write, weight, &writes, After::Run, &run),
             false => self.add(Write, weight, &writes, After::OwnReads, &reads),
         }
-        writes.iter().map(|access| f64::from(access.length)).sum()
     }
 
     /// As much of the run that leads up to a request as still has a member's arm in it.
@@ -127,11 +117,12 @@ impl<'a> Builder<'a> {
                 slots.iter().for_each(|&other| shared[one][other] += stage.weight);
             }
         }
+        let strictness = self.fit.team_strictness;
         let alike = |one: usize, other: usize| {
             let correlation = shared[one][other] / (shared[one][one] * shared[other][other]).sqrt();
-            correlation.powf(FIT.team_strictness)
+            correlation.powf(strictness)
         };
-        for stage in self.stages.iter_mut().filter(|stage| !stage.slots.is_empty()) {
+        for stage in &mut self.stages {
             let slots = slots(stage);
             let team = |&one: &usize| slots.iter().map(|&other| alike(one, other)).sum::<f64>();
             stage.teams = slots.iter().map(|slot| 1.0 / team(slot)).sum();
@@ -150,6 +141,7 @@ impl<'a> Builder<'a> {
         let meetings = (visits / total(&|_| 1.0).max(1e-12) / members).max(moves_on.min(1.0));
         let rivals = (self.demand.streams - 1.0).max(0.0);
         Network {
+            fit: self.fit,
             members,
             imbalance: self.imbalance(),
             copies: match self.geometry.level() {
@@ -159,8 +151,7 @@ impl<'a> Builder<'a> {
             },
             write_share: total(&|stage| if stage.direction == Write { stage.width } else { 0.0 })
                 / visits,
-            run_undisturbed: self.demand.sequential
-                / (1.0 + FIT.run_interleaving * rivals * meetings),
+            run_undisturbed: self.demand.sequential / (1.0 + rivals * meetings),
             device: self.device,
             stages: self.stages,
         }

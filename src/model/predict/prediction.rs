@@ -1,4 +1,4 @@
-//! What the predictor answers.
+//! How an array does under a load, by the queueing model or in a replay.
 
 use serde::Serialize;
 
@@ -16,6 +16,12 @@ pub enum Limit {
     Members,
     Log,
     Destage,
+    Processor,
+}
+
+impl Limit {
+    /// What is at work for this share of the time sets the pace.
+    pub const BUSY: f64 = 0.7;
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
@@ -51,7 +57,6 @@ pub(super) fn prediction(
     flow: &Flow,
     [member_reads, member_writes]: [f64; 2],
 ) -> Prediction {
-    const BUSY: f64 = 0.7;
     let thinks =
         matches!(demand.pace, Pace::Closed { think_time, .. } if think_time > flow.response_time);
     Prediction {
@@ -63,7 +68,7 @@ pub(super) fn prediction(
         member_reads,
         member_writes,
         limit: match flow.utilisation {
-            BUSY.. => Limit::Members,
+            Limit::BUSY.. => Limit::Members,
             _ if thinks => Limit::Clients,
             _ => Limit::Latency,
         },

@@ -1,8 +1,7 @@
 //! One fork-join step: accesses that are issued together, and end with the slowest.
 
-use super::device::{Device, Zone};
+use super::device::Device;
 use crate::model::disk::Direction;
-use crate::model::papers::simitci::Scaling;
 use crate::raid::{Access, SlotSet};
 
 /// What one member does in a stage, once it has reached the first of its accesses.
@@ -71,22 +70,16 @@ pub(super) enum After {
     OwnReads,
     /// The requests before it in a sequential run.
     Run,
-    /// The log's last frame, which has this chance of being the member's last command.
-    Frame(f64),
 }
 
 #[derive(Clone, Debug)]
 pub(super) struct Stage {
     pub direction: Direction,
-    pub zone: Zone,
-    /// For each client request: how often it occurs, and how often it is waited for. They differ
-    /// where clients share a stage, or go on without it.
+    /// How often it occurs, for each client request.
     pub weight: f64,
-    pub waited: f64,
     /// The members that it visits, and the accesses that it makes.
     pub width: f64,
     pub accesses: f64,
-    /// Which members those are, if a plan says so.
     pub slots: SlotSet,
     /// How many they count as, since members that always work together act as one.
     pub teams: f64,
@@ -115,9 +108,7 @@ impl Stage {
         };
         Self {
             direction,
-            zone: Zone::Data,
             weight,
-            waited: weight,
             width: visits.len() as f64,
             accesses: visits.iter().map(|visit| visit.accesses).sum(),
             slots: visits.iter().map(|visit| visit.first.slot).collect(),
@@ -127,35 +118,6 @@ impl Stage {
             longest,
             rotation_spread: (slowest - longest - device.revolution / 2.0).max(0.0),
             contenders: times().map(|time| (1.0 - (longest - time) / reach).max(0.0)).sum(),
-            follows: None,
-        }
-    }
-
-    /// A stage of metadata: one access to each of `width` members, of `bytes` on average.
-    pub fn even(
-        device: &Device,
-        direction: Direction,
-        zone: Zone,
-        weight: f64,
-        width: f64,
-        bytes: f64,
-    ) -> Self {
-        let each = device.transfer(direction, bytes);
-        let spread = (Scaling::Uniform.slowest_of(width) - 1.0) * device.revolution / 2.0;
-        Self {
-            direction,
-            zone,
-            weight,
-            waited: weight,
-            width,
-            accesses: width,
-            slots: SlotSet::EMPTY,
-            teams: width,
-            time: width * each,
-            time_squares: width * each * each,
-            longest: each,
-            rotation_spread: if device.synchronized { 0.0 } else { spread },
-            contenders: width,
             follows: None,
         }
     }

@@ -7,7 +7,7 @@ use crate::raid::{GeometrySpec, Layout};
 
 fn bare(disk: &str, spec: GeometrySpec, demand: &Demand) -> Prediction {
     let disk = &Disk::built_in(disk).unwrap();
-    Predictor { disk, engine: None, demand }.predict(&spec.build().unwrap())
+    Predictor::new(disk, demand).predict(&spec.build().unwrap())
 }
 
 fn near(found: f64, expected: f64, share: f64) {
@@ -84,7 +84,7 @@ fn every_level_on_every_disk_has_a_sane_prediction_under_any_load() {
     for ((name, _), level) in
         BUILT_IN.into_iter().flat_map(|disk| Level::ALL.map(|level| (disk, level)))
     {
-        for engine in [None, Some(EngineSettings::default())] {
+        for _ in 0..2 {
             let mut demand = Demand::random(
                 512 << random.u32(..15),
                 1 << random.u32(..12),
@@ -94,7 +94,7 @@ fn every_level_on_every_disk_has_a_sane_prediction_under_any_load() {
             demand.span = random.bool().then(|| 1 << random.u32(..50));
             let geometry = GeometrySpec::new(level, 8, 4096 << random.u32(..12)).build().unwrap();
             let disk = &Disk::built_in(name).unwrap();
-            let found = Predictor { disk, engine, demand: &demand }.predict(&geometry);
+            let found = Predictor::new(disk, &demand).predict(&geometry);
             let figures = [found.bytes_per_second, found.response_time, found.in_flight];
             assert!(
                 figures.iter().all(|at| at.is_finite() && *at > 0.0),
@@ -114,36 +114,4 @@ fn members_that_always_work_together_wait_as_one() {
         halves.gain_over(&whole)
     };
     assert!(gain_of_halves(14) > gain_of_halves(13) + 0.08);
-}
-
-#[test]
-fn a_large_unit_speeds_up_destage_only_where_the_sweep_passes_over_pieces() {
-    let disk = &Disk::built_in("maxtor250").unwrap();
-    let gain_of_large = |level, size, clients, cache_size| {
-        let engine = Some(EngineSettings { cache_size, ..EngineSettings::default() });
-        let demand = &Demand { span: Some(1024 * MIB), ..Demand::random(size, clients, 0.0) };
-        let [small, large] = [16 * KIB, MIB].map(|unit| {
-            let geometry = GeometrySpec::new(level, 14, unit).build().unwrap();
-            Predictor { disk, engine, demand }.predict(&geometry)
-        });
-        large.gain_over(&small)
-    };
-    assert!(gain_of_large(Level::Raid5, 8 * KIB, 3, 32 * MIB) > 0.3);
-    assert!(gain_of_large(Level::Raid6, 4 * KIB, 14, 16 * MIB) < 0.05);
-}
-
-#[test]
-fn narrow_stripes_leave_edges_that_keep_later_writes_from_going_direct() {
-    let disk = &Disk::built_in("nvme").unwrap();
-    let gain_of_narrow = |span| {
-        let engine = Some(EngineSettings { cache_size: 32 * MIB, ..EngineSettings::default() });
-        let mut demand = Demand { span: Some(span), ..Demand::random(MIB, 8, 0.0) };
-        demand.classes.iter_mut().for_each(|class| class.alignment = 4 * KIB);
-        let [narrow, wide] = [4 * KIB, 32 * KIB].map(|unit| {
-            let geometry = GeometrySpec::new(Level::Raid6, 6, unit).build().unwrap();
-            Predictor { disk, engine, demand: &demand }.predict(&geometry)
-        });
-        narrow.gain_over(&wide)
-    };
-    assert!(gain_of_narrow(1 << 30) < 0.0 && gain_of_narrow(1 << 40) > 0.0);
 }

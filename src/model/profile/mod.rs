@@ -13,7 +13,7 @@ mod watch;
 
 use serde::{Deserialize, Serialize};
 
-pub use recorder::{Recorder, Ticket};
+pub use recorder::{IDLE, Recorder, Ticket};
 pub use summary::{Pattern, Summary};
 pub use tally::Tally;
 

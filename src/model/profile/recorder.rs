@@ -9,7 +9,7 @@ use super::watch::Watches;
 use crate::base::SECTOR;
 
 /// A longer pause between arrivals is idleness, not think time.
-const IDLE: Duration = Duration::from_secs(5);
+pub const IDLE: Duration = Duration::from_secs(5);
 /// Requests closer together than this are timed only now and then.
 const BRISK: Duration = Duration::from_micros(100);
 /// A prime, so that it does not fall in step with clients that send in batches.

@@ -1,4 +1,4 @@
-//! What a tally means: figures for people, and a [`Demand`] for the predictor.
+//! What a tally means: figures for people, and a [`Demand`] for the models.
 
 use std::fmt;
 
@@ -142,7 +142,6 @@ impl Tally {
             sequential: summary.sequential_fraction,
             streams: (gap * summary.sequential_fraction).max(1.0),
             span: Some((span + summary.mean_size) as u64),
-            reuse: Some(self.reuse()),
             classes: summary.sizes,
         })
     }

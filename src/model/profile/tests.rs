@@ -84,11 +84,11 @@ fn strides_and_mixtures_are_told_from_runs() {
 }
 
 #[test]
-fn re_reference_distances_predict_the_hit_rate() {
-    for (span, hit_rate) in [(32 * MIB, 1.0), (256 * MIB, 0.25), (100 * GIB, 0.0)] {
+fn re_reference_distances_are_those_of_an_even_load() {
+    for span in [32 * MIB, 256 * MIB, 100 * GIB] {
         let tally = record(1, MS, Duration::ZERO, random(16 * KIB, 16 * KIB, span).take(100_000));
-        let curve = tally.demand().unwrap().reuse.unwrap();
-        near(curve.hit_rate(64.0 * MIB as f64), hit_rate, 0.05);
+        let found = tally.summary().re_references[2];
+        near(found.share, 1.0 - (-(found.within_bytes as f64) / span as f64).exp(), 0.05);
     }
 }
 

@@ -2,7 +2,9 @@ use std::time::Duration;
 
 use super::*;
 use crate::base::{GIB, KIB, MIB};
+use crate::model::advice::{DailyWindow, Grounds, PHASES, Replayed, Shortlist};
 use crate::model::disk::Disk;
+use crate::model::predict::Predictor;
 use crate::model::profile::Recorder;
 use crate::raid::{GeometrySpec, Level};
 
@@ -30,8 +32,10 @@ fn crowd() -> Tally {
     minute(128 * KIB, 32)
 }
 
-/// An array whose reshapes end at once.
+/// An array whose reshapes end at once, and for whose replays the queueing model stands in.
 struct Bench {
+    subject: Subject,
+    grounds: Grounds,
     advisor: Advisor,
     situation: Situation,
     settings: AdvisorSettings,
@@ -41,17 +45,17 @@ impl Bench {
     fn new(mode: AdvisorMode, unit: u64, stored_bytes: u64) -> Self {
         let geometry = GeometrySpec::new(Level::Raid0, 8, unit).build().unwrap();
         let disk = Disk::built_in("ssa").unwrap();
-        let subject = Subject {
-            geometry,
-            disk,
-            engine: None,
-            stored_bytes,
-            job_rate: None,
-            largest_unit: MIB,
-        };
+        let subject = Subject { geometry, disk, stored_bytes, job_rate: None, largest_unit: MIB };
         Self {
             advisor: Advisor::default(),
-            situation: Situation { subject, healthy: true, job_running: false, minute_of_day: 720 },
+            subject,
+            grounds: Grounds::default(),
+            situation: Situation {
+                geometry,
+                healthy: true,
+                job_running: false,
+                minute_of_day: 720,
+            },
             settings: AdvisorSettings {
                 mode,
                 persist: Duration::from_secs(600),
@@ -60,14 +64,32 @@ impl Bench {
         }
     }
 
+    fn finding(&self) -> Finding {
+        let subject = Subject { geometry: self.situation.geometry, ..self.subject.clone() };
+        let demand = self.advisor.profile.recent.demand().unwrap();
+        let favourite = self.advisor.favourite(&subject.geometry);
+        let replay = |shape: Geometry| {
+            let prediction = Predictor::new(&subject.disk, &demand).predict(&shape);
+            let as_seen = prediction.bytes_per_second;
+            (shape, Replayed { prediction, as_seen, phases: [0.0; PHASES] })
+        };
+        let shapes = Shortlist::new(&subject, &demand, false, favourite).first;
+        let shapes: Vec<_> = shapes.into_iter().map(replay).collect();
+        Finding::of(
+            &subject,
+            &Advice::weigh(&subject, &shapes, &[], self.grounds.clone()),
+            favourite,
+        )
+    }
+
     fn run(&mut self, load: &Tally, minutes: usize) -> Vec<Decision> {
         let mut all = Vec::new();
         for _ in 0..minutes {
             self.advisor.absorb(load, &self.settings);
-            let recent = self.advisor.profile.recent.clone();
-            for decision in self.advisor.review(&recent, &self.situation, &self.settings) {
+            let finding = self.advisor.wants_replay().then(|| self.finding());
+            for decision in self.advisor.review(finding, &self.situation, &self.settings) {
                 if let Decision::Reshape(suggestion) = &decision {
-                    self.situation.subject.geometry = suggestion.to;
+                    self.situation.geometry = suggestion.to;
                 }
                 all.push(decision);
             }
@@ -80,7 +102,7 @@ impl Bench {
     }
 
     fn suggests(&self) -> bool {
-        self.advisor.suggestion(&self.situation.subject.geometry).is_some()
+        self.advisor.suggestion(&self.situation.geometry).is_some()
     }
 }
 
@@ -100,7 +122,7 @@ fn a_gain_that_wavers_about_the_threshold_does_not_flap() {
     let mut bench = Bench::new(AdvisorMode::Suggest, 16 * KIB, GIB);
     let [Decision::Suggest(first)] = &bench.run(&crowd(), 5)[..] else { panic!() };
     for factor in [1.1, 0.9, 1.5, 0.9, 1.1] {
-        bench.settings.min_gain = first.gain * factor;
+        bench.settings.min_gain = first.gain.gain * factor;
         assert_eq!(bench.run(&crowd(), 5), []);
     }
 }
@@ -160,13 +182,32 @@ fn phases_shorter_than_the_wait_cause_no_move_back_and_forth() {
 #[test]
 fn a_move_that_is_undone_doubles_the_wait() {
     let mut bench = Bench::new(AdvisorMode::Apply, 16 * KIB, GIB);
-    let original = bench.situation.subject.geometry;
+    let original = bench.situation.geometry;
     let mut waits = Vec::new();
     for _ in 0..3 {
         waits.push((1..).find(|_| bench.moves(&crowd(), 1) == 1).unwrap() / 10);
-        bench.situation.subject.geometry = original;
+        bench.situation.geometry = original;
     }
     assert_eq!(waits, [1, 2, 4]);
+}
+
+#[test]
+fn a_replay_that_is_not_trusted_withdraws_the_suggestion_and_moves_nothing() {
+    let mut bench = Bench::new(AdvisorMode::Apply, 16 * KIB, GIB);
+    assert!(matches!(bench.run(&crowd(), 5)[..], [Decision::Suggest(_)]));
+    bench.grounds.doubts.push("It is a guess.".into());
+    assert_eq!(bench.run(&crowd(), 60), [Decision::Withdraw]);
+}
+
+#[test]
+fn a_favourite_that_an_earlier_release_saved_is_dropped() {
+    let mut bench = Bench::new(AdvisorMode::Apply, 16 * KIB, GIB);
+    bench.run(&crowd(), 5);
+    let saved = serde_json::to_string(&bench.advisor).unwrap();
+    for (name, stands) in [("checked_favourite", true), ("favourite", false)] {
+        bench.advisor = serde_json::from_str(&saved.replace("checked_favourite", name)).unwrap();
+        assert_eq!((bench.suggests(), bench.advisor.profile.long.requests() > 0.0), (stands, true));
+    }
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! Described loads and traces, put in the predictor's terms.
+//! Described loads, traces and profiles: as a demand for the models, and as a script to replay.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -6,15 +6,14 @@ use std::time::Duration;
 
 use anyhow::{Error, Result};
 
+use super::script::{Excerpts, Script};
 use crate::base::{BLOCK64, SECTOR};
 use crate::lab::trace::{Record, Trace};
 use crate::lab::workload::{
-    Action, Arrivals, Generator, Load, MAX_CONCURRENCY, Replay, Sizes, Workload,
+    Action, Arrivals, Generator, LONGEST_REQUEST, Load, MAX_CONCURRENCY, Replay, Sizes, Workload,
 };
-use crate::model::advice::Subject;
 use crate::model::demand::{Class, Demand, Pace};
 use crate::model::profile::{Pattern, Recorder, Summary, Tally, Ticket};
-use crate::model::reuse::ReuseCurve;
 
 /// The requests drawn to find the shape of a distribution of sizes.
 const DRAWS: usize = 20_000;
@@ -22,36 +21,62 @@ const DRAWS: usize = 20_000;
 /// A load, as far as it is known.
 pub struct Evidence {
     /// `None` if there were no requests.
-    pub demand: Option<Demand>,
+    pub load: Option<(Demand, Script)>,
     /// `None` for a described load.
     pub summary: Option<Summary>,
     pub pattern: Pattern,
+    /// What the script leaves out.
+    pub notes: Vec<String>,
 }
 
 impl Evidence {
-    pub fn observed(tally: &Tally) -> Self {
+    /// A profile, with requests like its own. Nothing says in which order those came.
+    pub(super) fn drawn_from(tally: &Tally, flushes_per_write: f64, effort: u64) -> Self {
         let summary = tally.summary();
-        Self { demand: tally.demand(), pattern: summary.pattern, summary: Some(summary) }
+        let load = tally.demand().map(|demand| {
+            let flush_every = if flushes_per_write > 0.0 { 1.0 / flushes_per_write } else { 0.0 };
+            let flush_every = flush_every.round() as u64;
+            let workload = Workload { flush_every, ..resembling(&demand, &summary) };
+            (demand, Script::Described(workload, effort))
+        });
+        let notes = vec!["The requests that were replayed are drawn from the profile.".into()];
+        Self { load, pattern: summary.pattern, summary: Some(summary), notes }
     }
 
-    pub fn of(load: &Load, subject: &Subject) -> Result<Self> {
-        let size = subject.geometry.capacity(subject.disk.size());
+    /// On an array of `size` bytes.
+    pub fn of(load: &Load, size: u64, effort: u64) -> Result<Self> {
         match load {
-            Load::Trace(replay) => traced(replay, size),
+            Load::Trace(replay) => traced(replay, size.max(SECTOR as u64), effort),
             Load::Synthetic(workload) => {
-                let demand = described(workload, subject)?;
-                Ok(Self {
-                    pattern: Pattern::of(demand.sequential, 0.0),
-                    demand: Some(demand),
-                    summary: None,
-                })
+                let demand = described(workload, size)?;
+                let pattern = Pattern::of(demand.sequential, 0.0);
+                let load = Some((demand, Script::Described(workload.clone(), effort)));
+                Ok(Self { load, summary: None, pattern, notes: Vec::new() })
             }
         }
     }
 }
 
-pub fn described(workload: &Workload, subject: &Subject) -> Result<Demand> {
-    let size = subject.geometry.capacity(subject.disk.size());
+fn resembling(demand: &Demand, summary: &Summary) -> Workload {
+    let mean = (summary.mean_size as u64).clamp(1, LONGEST_REQUEST).next_multiple_of(SECTOR as u64);
+    let commonest = demand.classes.iter().max_by(|a, b| a.share.total_cmp(&b.share));
+    let size = commonest.map_or(mean, |class| class.size.min(LONGEST_REQUEST));
+    let is_fixed = demand.classes.iter().all(|class| class.size == size);
+    let concurrency = (summary.concurrency as usize).clamp(1, MAX_CONCURRENCY);
+    let think_time = Duration::from_secs_f64(summary.think_time.clamp(0.0, 1e6));
+    Workload {
+        sizes: if is_fixed { Sizes::Fixed(size) } else { Sizes::Exponential(mean) },
+        arrivals: Arrivals::Closed { concurrency, think_time },
+        run_count: (summary.run_count.round() as u64).max(1),
+        random_count: summary.random_count.round() as u64,
+        depth: (concurrency as f64 / demand.streams).ceil().max(1.0) as usize,
+        alignment: commonest.map(|class| class.alignment.min(LONGEST_REQUEST)),
+        span: demand.span.map(|span| span.max(2 * mean.max(size))),
+        ..Workload::closed(mean, concurrency, summary.read_fraction.clamp(0.0, 1.0))
+    }
+}
+
+fn described(workload: &Workload, size: u64) -> Result<Demand> {
     let generator = Generator::new(workload, size, SECTOR as u64).map_err(Error::msg)?;
     let mut demand = Demand::random(workload.sizes.mean(), 1, workload.read_fraction);
     let is_fixed = matches!(workload.sizes, Sizes::Fixed(_));
@@ -92,24 +117,21 @@ pub fn described(workload: &Workload, subject: &Subject) -> Result<Demand> {
         ),
     };
     let span = workload.span.unwrap_or(size).min(size);
-    let reuse = workload.hot_spot.map(|hot| {
-        let areas = [(hot.requests, hot.space), (1.0 - hot.requests, 1.0 - hot.space)];
-        ReuseCurve::of_areas(&areas.map(|(share, space)| (share, space * span as f64 / share)))
-    });
     // Seeks within a hot spot are short: this is the even spread with the same mean distance.
     let narrowing = workload.hot_spot.map_or(1.0, |hot| {
         let (near, far) = (hot.requests, 1.0 - hot.requests);
         (near * near * hot.space + far * far * (1.0 - hot.space) + 3.0 * near * far).min(1.0)
     });
-    Ok(Demand { sequential, span: Some((span as f64 * narrowing) as u64), reuse, ..demand })
+    Ok(Demand { sequential, span: Some((span as f64 * narrowing) as u64), ..demand })
 }
 
 /// Profiles a trace as a server would have, placed on the array as `simulate` places it.
-fn traced(replay: &Replay, size: u64) -> Result<Evidence> {
-    let mut recorder = Recorder::default();
+fn traced(replay: &Replay, size: u64, effort: u64) -> Result<Evidence> {
+    let (mut recorder, mut excerpts) = (Recorder::default(), Excerpts::new(effort));
     let mut in_flight: BinaryHeap<Reverse<(Duration, Ticket)>> = BinaryHeap::new();
     for record in Trace::open(&replay.source)? {
         let record @ Record { request, time, latency, .. } = record?;
+        excerpts.add(record);
         if request.action == Action::Flush {
             continue;
         }
@@ -120,7 +142,7 @@ fn traced(replay: &Replay, size: u64) -> Result<Evidence> {
             recorder.finish(ticket, || end);
             in_flight.pop();
         }
-        let address = record.fit(size.max(SECTOR as u64), SECTOR as u64).offset;
+        let address = record.fit(size, SECTOR as u64).offset;
         let ticket =
             recorder.arrive(request.action != Action::Read, address, request.length, || now);
         in_flight.push(Reverse((now.saturating_add(latency.unwrap_or_default()), ticket)));
@@ -137,6 +159,12 @@ fn traced(replay: &Replay, size: u64) -> Result<Evidence> {
             Pace::Closed { concurrency: concurrency.unwrap_or(1) as u32, think_time: 0.0 }
         }
     };
-    let demand = tally.demand().map(|demand| Demand { pace, ..demand });
-    Ok(Evidence { demand, pattern: summary.pattern, summary: Some(summary) })
+    let script = excerpts.script(replay, size);
+    let note = |count| {
+        let replayed = script.steps().len();
+        format!("{replayed} of the trace's requests were replayed, in {count} excerpts.")
+    };
+    let notes = Vec::from_iter(excerpts.count().map(note));
+    let load = tally.demand().map(|demand| (Demand { pace, ..demand }, script));
+    Ok(Evidence { load, pattern: summary.pattern, summary: Some(summary), notes })
 }

@@ -1,16 +1,15 @@
 //! The advisor's decisions: when to suggest another stripe unit, and when to apply it.
 //!
-//! The server and the simulator both feed it what was recorded and carry out what it returns.
-//! Its only clock is the time under load that the recordings cover.
+//! The server and the simulator both feed it what was recorded and what replays of that found, and
+//! carry out what it returns. Its only clock is the time under load that the recordings cover.
 //!
 //! Three things keep it from flapping:
-//! - A shape must win [`CONFIRMATIONS`] reviews running to be suggested, and then stands until
-//!   its gain has halved or another is clearly better.
+//! - A shape must win [`CONFIRMATIONS`] replays running to be suggested, and then stands until
+//!   its gain has halved, another is clearly better, or a replay cannot be trusted.
 //! - It is applied only once its gain has lasted as long as the move will take to repay. A load
 //!   that changes sooner than that never causes a move.
 //! - Each move that the load outruns before it has repaid itself doubles the wait for the next.
 
-mod settings;
 #[cfg(test)]
 mod tests;
 
@@ -18,22 +17,22 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-pub use settings::{AdvisorMode, AdvisorSettings, DailyWindow};
-
-use super::advice::{Candidate, ENOUGH_REQUESTS, MODEL_ERROR, Question, Subject, percent, shape};
-use super::profile::{Profile, Tally};
+use super::gain::{Gain, MODEL_ERROR};
+use super::settings::{AdvisorMode, AdvisorSettings};
+use super::subject::Subject;
+use super::verdict::{Advice, Candidate, ENOUGH_REQUESTS};
+use super::wording::{percent, range, shape};
 use crate::base::BLOCK64;
+use crate::model::profile::{Profile, Tally};
 use crate::raid::Geometry;
 
 const CONFIRMATIONS: u32 = 3;
-/// The recent window's half-life, in review intervals.
-const RECENT_INTERVALS: f64 = 2.0;
 const MOST_REGRETS: i32 = 10;
 
 /// The array at the moment of a review.
 #[derive(Clone, Debug)]
 pub struct Situation {
-    pub subject: Subject,
+    pub geometry: Geometry,
     /// Every member is in service and the array can be written.
     pub healthy: bool,
     pub job_running: bool,
@@ -45,7 +44,8 @@ pub struct Situation {
 pub struct Suggestion {
     pub from: Geometry,
     pub to: Geometry,
-    pub gain: f64,
+    #[serde(flatten)]
+    pub gain: Gain,
     /// The time under load for which the gain has lasted.
     pub held_seconds: f64,
     pub payback_seconds: f64,
@@ -53,7 +53,33 @@ pub struct Suggestion {
 
 impl fmt::Display for Suggestion {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(out, "{} would be {} faster", shape(&self.to, &self.from), percent(self.gain))
+        let (to, gain) = (shape(&self.to, &self.from), percent(self.gain.gain));
+        write!(out, "{to} would be {gain} ({}) faster", range(&self.gain))
+    }
+}
+
+/// What one round of replays found. It is empty if they cannot be trusted.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Finding {
+    /// The recommended shape, if its gain pays.
+    pub best: Option<Suggestion>,
+    /// The advisor's [favourite](Advisor::favourite), if its gain still pays.
+    pub favourite: Option<Suggestion>,
+}
+
+impl Finding {
+    pub fn of(subject: &Subject, advice: &Advice, favourite: Option<Geometry>) -> Self {
+        let offer = |Candidate { geometry, gain, .. }: &Candidate| {
+            (advice.trusted && gain.pays()).then(|| Suggestion {
+                from: subject.geometry,
+                to: *geometry,
+                gain: *gain,
+                held_seconds: 0.0,
+                payback_seconds: subject.move_to(geometry, gain).payback_seconds,
+            })
+        };
+        let favourite = advice.candidates.iter().find(|it| Some(it.geometry) == favourite);
+        Self { best: offer(&advice.recommended), favourite: favourite.and_then(offer) }
     }
 }
 
@@ -92,10 +118,12 @@ struct Applied {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Advisor {
     pub profile: Profile,
+    /// Under the plain name is one that an earlier release chose, and that no replay has checked.
+    #[serde(rename = "checked_favourite")]
     favourite: Option<Favourite>,
     applied: Option<Applied>,
     regrets: i32,
-    /// Seconds under load that were recorded but not yet reviewed.
+    /// Seconds under load that were recorded but not yet replayed.
     unreviewed: f64,
 }
 
@@ -117,7 +145,7 @@ impl Advisor {
 
     /// Takes in what was recorded since the last call.
     pub fn absorb(&mut self, latest: &Tally, settings: &AdvisorSettings) {
-        self.profile.absorb(latest, RECENT_INTERVALS * settings.interval.as_secs_f64());
+        self.profile.absorb(latest, settings.recent().as_secs_f64());
         self.unreviewed += latest.active_time();
         if let Some(Applied { finished: true, since: (requests, bytes, seconds), .. }) =
             &mut self.applied
@@ -128,30 +156,35 @@ impl Advisor {
         }
     }
 
-    /// Weighs the profile and decides. `recent` is its recent window, with the open watches.
+    /// The shape that the next replays must include.
+    pub fn favourite(&self, now: &Geometry) -> Option<Geometry> {
+        let suggestion = &self.favourite.as_ref()?.suggestion;
+        (suggestion.from == *now).then_some(suggestion.to)
+    }
+
+    /// Whether there is enough new traffic for replays to tell anything.
+    pub fn wants_replay(&self) -> bool {
+        self.unreviewed > 0.0 && self.profile.recent.requests() >= ENOUGH_REQUESTS as f64
+    }
+
+    /// Decides, by a new `finding` for the present shape if there is one.
     pub fn review(
         &mut self,
-        recent: &Tally,
+        finding: Option<Finding>,
         situation: &Situation,
         settings: &AdvisorSettings,
     ) -> Vec<Decision> {
-        let elapsed = std::mem::take(&mut self.unreviewed);
         if situation.job_running {
+            self.unreviewed = 0.0;
             return Vec::new();
         }
-        let now = &situation.subject.geometry;
+        let now = &situation.geometry;
         let mut decisions = Vec::from_iter(self.follow_up(now));
-        let demand = recent.demand().filter(|_| recent.requests() >= ENOUGH_REQUESTS as f64);
-        if let Some(demand) = demand.filter(|_| elapsed > 0.0) {
-            let subject = &situation.subject;
-            let question =
-                Question { subject, demand: &demand, requests_seen: None, compare_levels: false };
-            decisions.extend(self.reconsider(&question, elapsed, settings));
-        }
+        decisions.extend(finding.and_then(|it| self.reconsider(it, now, settings)));
         if self.is_ripe(now, settings) && situation.healthy {
             let in_window =
                 settings.window.is_none_or(|window| window.contains(situation.minute_of_day));
-            decisions.extend(in_window.then(|| self.apply(recent)).flatten());
+            decisions.extend(in_window.then(|| self.apply()).flatten());
         }
         decisions
     }
@@ -160,7 +193,7 @@ impl Advisor {
     pub fn is_ripe(&self, now: &Geometry, settings: &AdvisorSettings) -> bool {
         let ripe = |standing: &Suggestion| {
             let wait = standing.payback_seconds.max(settings.persist.as_secs_f64());
-            standing.gain >= settings.least_gain()
+            standing.gain.gain >= settings.least_gain()
                 && standing.held_seconds >= wait * 2f64.powi(self.regrets)
         };
         settings.mode == AdvisorMode::Apply && self.suggestion(now).is_some_and(ripe)
@@ -168,37 +201,29 @@ impl Advisor {
 
     fn reconsider(
         &mut self,
-        question: &Question,
-        elapsed: f64,
+        Finding { best, favourite }: Finding,
+        now: &Geometry,
         settings: &AdvisorSettings,
     ) -> Option<Decision> {
-        let (now, advice) = (question.subject.geometry, question.advise());
-        let was_standing = self.suggestion(&now).is_some();
-        let suggest = |target: &Candidate, held_seconds| Suggestion {
-            from: now,
-            to: target.geometry,
-            gain: target.gain,
-            held_seconds,
-            payback_seconds: question.move_to(target).payback_seconds,
-        };
+        let elapsed = std::mem::take(&mut self.unreviewed);
+        let was_standing = self.suggestion(now).is_some();
         let least = if was_standing { settings.least_gain() / 2.0 } else { settings.least_gain() };
-        let old = self.favourite.take().filter(|old| old.suggestion.from == now);
-        let old =
-            old.map(|old| (question.candidate(old.suggestion.to, &advice.present.prediction), old));
-        let best = &advice.recommended;
+        let old = self.favourite.take().filter(|old| old.suggestion.from == *now);
         let mut replaced = false;
-        self.favourite = match old.filter(|(again, _)| again.gain >= least) {
+        self.favourite = match favourite.filter(|again| again.gain.gain >= least).zip(old) {
             // While a gain lasts its time keeps counting, even if a better shape takes over.
             Some((again, old)) => {
-                replaced = 1.0 + best.gain > (1.0 + again.gain) * (1.0 + MODEL_ERROR);
-                let target = if replaced || !was_standing { best } else { &again };
-                let suggestion = suggest(target, old.suggestion.held_seconds + elapsed);
+                let to_beat = (1.0 + again.gain.gain) * (1.0 + MODEL_ERROR);
+                replaced = best.as_ref().is_some_and(|best| 1.0 + best.gain.gain > to_beat);
+                let target = best.filter(|_| replaced || !was_standing).unwrap_or(again);
+                let held_seconds = old.suggestion.held_seconds + elapsed;
+                let suggestion = Suggestion { held_seconds, ..target };
                 Some(Favourite { suggestion, wins: old.wins.saturating_add(1) })
             }
-            None => (best.gain >= settings.least_gain())
-                .then(|| Favourite { suggestion: suggest(best, 0.0), wins: 1 }),
+            None => (best.filter(|best| best.gain.gain >= settings.least_gain()))
+                .map(|suggestion| Favourite { suggestion, wins: 1 }),
         };
-        match self.suggestion(&now).cloned() {
+        match self.suggestion(now).cloned() {
             Some(standing) => (replaced || !was_standing).then(|| {
                 self.judge_last_move(&standing);
                 Decision::Suggest(standing)
@@ -215,8 +240,8 @@ impl Advisor {
         }
     }
 
-    fn apply(&mut self, recent: &Tally) -> Option<Decision> {
-        let suggestion = self.favourite.take()?.suggestion;
+    fn apply(&mut self) -> Option<Decision> {
+        let (suggestion, recent) = (self.favourite.take()?.suggestion, &self.profile.recent);
         self.applied = Some(Applied {
             suggestion: suggestion.clone(),
             bytes_per_second_before: recent.bytes() / recent.active_time().max(1e-9),
@@ -241,7 +266,7 @@ impl Advisor {
         let is_due = !applied.measured && requests >= ENOUGH_REQUESTS as f64 && seconds > 0.0;
         applied.measured |= is_due;
         is_due.then(|| Decision::Measured {
-            predicted: applied.suggestion.gain,
+            predicted: applied.suggestion.gain.gain,
             measured: bytes / seconds / applied.bytes_per_second_before.max(1.0) - 1.0,
         })
     }

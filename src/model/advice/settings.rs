@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::model::advice::MODEL_ERROR;
+use super::gain::MODEL_ERROR;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -103,6 +103,11 @@ impl Default for AdvisorSettings {
 }
 
 impl AdvisorSettings {
+    /// The recent window's half-life, and how far back its sample goes.
+    pub fn recent(&self) -> Duration {
+        self.interval.saturating_mul(2)
+    }
+
     /// A gain within the model's error is never acted on, whatever was asked for.
     pub(super) fn least_gain(&self) -> f64 {
         self.min_gain.max(MODEL_ERROR)
