@@ -11,7 +11,7 @@ use super::event::State;
 use super::handle::Array;
 use super::jobs::Jobs;
 use super::logs::Logs;
-use super::members::probe::{LONG_PATIENCE, PATIENCE, probe, probe_all, probe_ends};
+use super::members::probe::{FirstSector, LONG_PATIENCE, PATIENCE, probe, probe_all, probe_ends};
 use super::members::{Assembly, Change, Members, assemble, assemble_with_ends, flush_inherited};
 use super::operator::Operator;
 use super::parts::{Mode, Parts};
@@ -195,7 +195,7 @@ async fn start(
     force: bool,
 ) -> Result<Option<Recovery>, IoError> {
     let Parts { mode, members, logs, .. } = parts;
-    let Assembly { returning, recalled, replaced, serving, .. } = assembly;
+    let Assembly { returning, mut recalled, replaced, serving, .. } = assembly;
     replaced.iter().for_each(|found| members.dismiss(found));
     members.readmit(&returning);
     let returned = returning.iter().map(|it| it.superblock.device);
@@ -205,6 +205,7 @@ async fn start(
     let clean = members.record().clean;
     let recovery = if clean { None } else { Some(recover(parts, task, remains, force).await?) };
     logs.new_epochs(true, || Change::Started(unwanted)).await?;
+    recalled.retain(|journal| journal.first_sector != FirstSector::Partitioned);
     if !recalled.is_empty() {
         members.readmit(&recalled);
         members.recorded().await?;

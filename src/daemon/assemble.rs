@@ -177,11 +177,19 @@ impl Found<'_> {
                 _ => own.push(name),
             }
         }
-        let (found, mut reasons) = scan::find(uuid, &self.reports, looked, config).await;
+        let is_named = |report: &MemberReport| config.devices().any(|name| *name == report.path);
+        let (named, earlier): (Vec<_>, Vec<_>) = self.reports.iter().cloned().partition(is_named);
+        let (found, mut reasons) = scan::find(uuid, (&named, earlier), looked, config).await;
         reasons.retain(|why| !self.strangers.contains(why));
         self.strangers.extend(reasons);
         own.extend(found.iter().map(|report| report.path.clone()));
-        self.reports.extend(found);
+        self.reports = [named, found].concat();
+        // What has turned up since may show that one of those does not belong.
+        let belongs = |path: &String| {
+            config.devices().any(|name| name == path)
+                || self.reports.iter().any(|it| it.path == *path)
+        };
+        self.members.retain(|member| belongs(&member.info().path));
         discover::distinct([held.clone(), own].concat()).split_off(held.len())
     }
 

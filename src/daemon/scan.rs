@@ -24,24 +24,32 @@ pub async fn survey(patterns: &[String]) -> (Examination, Vec<OpenError>) {
     (array::examine(&members).await, unread)
 }
 
-/// The devices of one array beside those that are `known`, and why each other one that has its uuid
-/// is left out. The names that have been `looked` at are not read again.
+/// The devices of one array beside those that are `known` by name, and why each other one that
+/// has its uuid is left out. The names that have been `looked` at are not read again, and what was
+/// found `earlier` is judged anew.
 pub async fn find(
     uuid: Uuid,
-    known: &[MemberReport],
+    (known, earlier): (&[MemberReport], Vec<MemberReport>),
     looked: Vec<String>,
     config: &ArrayConfig,
 ) -> (Vec<MemberReport>, Vec<String>) {
-    let mut found = search(uuid, known, looked, &config.search).await;
+    let mut found = search(uuid, &[known, &earlier].concat(), looked, &config.search).await;
+    found.splice(..0, earlier);
     // Of a member and its copies, only one that is known counts.
-    found.retain(|it| !it.dismissed && known.iter().all(|own| own.member_uuid != it.member_uuid));
+    found.retain(|it| known.iter().all(|own| own.member_uuid != it.member_uuid));
+    let reused = found.iter().filter(|it| it.reused);
+    let mut reasons: Vec<_> =
+        reused.map(|it| format!("{} {}", it.path, Objection::Reused)).collect();
+    found.retain(|it| !it.dismissed);
     let named: Vec<_> = known.iter().filter(|it| config.members.contains(&it.path)).collect();
+    // A name that led nowhere may have been meant for the other side.
+    let has_chosen = named.len() == config.members.len();
     let ours: Vec<_> = named.iter().map(|it| (it.member_uuid, it.path.clone())).collect();
-    let (mut kin, mut reasons) = (Vec::new(), Vec::new());
+    let mut kin = Vec::new();
     for report in found {
         if let Some(why) = goes_with_others(&report, &ours).await {
             reasons.push(why);
-        } else if named.iter().any(|own| report.has_diverged_from(own)) {
+        } else if has_chosen && named.iter().any(|own| report.has_diverged_from(own)) {
             reasons.push(format!("{} {}", report.path, Objection::Diverged));
         } else {
             kin.push(report);

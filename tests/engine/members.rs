@@ -280,3 +280,23 @@ fn a_durable_write_that_runs_out_of_space_takes_no_other_write_with_it() {
         assert!(rig.contents(&[absent], 48 << 10) == stripe);
     }
 }
+
+#[test]
+fn a_disk_that_was_expelled_for_errors_returns_once_it_is_plugged_in_anew() {
+    let rig = Rig::new(raid5());
+    let data = rig.serve(&[], async |volume| {
+        let (data, operator) = (noise(1, 96 * KIB), volume.array().operator());
+        rig.disk(1).faults().failing_writes = true;
+        volume.write(0, data.clone(), true).await.unwrap();
+        volume.drain().await.unwrap();
+        assert_eq!(volume.array().status().state, State::Degraded);
+        rig.disk(1).faults().failing_writes = false;
+        operator.take_back(rig.disk(1).open()).await.unwrap_err();
+        let replugged = rig.disk(1).duplicate("disk1");
+        rig.disks.borrow_mut()[1] = replugged;
+        operator.take_back(rig.disk(1).open()).await.unwrap();
+        volume.array().wait_jobs().await;
+        data
+    });
+    assert!(rig.contents(&[0], 96 * KIB) == data);
+}

@@ -1,9 +1,7 @@
 //! Devices that carry an array's superblock, and which of them it may write to unasked.
 
-use std::fs::{self, File};
+use std::fs;
 use std::os::unix::fs::PermissionsExt;
-
-use rustix::fs::{IFlags, ioctl_getflags, ioctl_setflags};
 
 use crate::disks::{configure, paths, plug_in, unplug, uuid_of};
 use crate::rig::{MIB, Scratch, Server, finish, wait_until};
@@ -232,40 +230,65 @@ fn a_disk_that_was_failed_in_its_absence_stays_out_after_a_restart() {
     assert_eq!(state(&scratch.serve(SERVE), 1), "active");
 }
 
-/// Makes every write to a file fail for as long as it lives, even through handles that are open.
-struct Immutable(File, IFlags);
-
-impl Immutable {
-    fn make(file: File) -> Option<Self> {
-        let flags = ioctl_getflags(&file).ok()?;
-        ioctl_setflags(&file, flags | IFlags::IMMUTABLE).ok()?;
-        let made = Self(file, flags);
-        rustix::io::pwrite(&made.0, &[], 0).is_err().then_some(made)
-    }
-}
-
-impl Drop for Immutable {
-    fn drop(&mut self) {
-        let _ = ioctl_setflags(&self.0, self.1);
-    }
+#[test]
+fn an_older_copy_that_turns_up_before_the_members_is_left_alone_too() {
+    let scratch = mirror(2, "search = 'm*'");
+    fs::copy(scratch.path("m1"), scratch.path("backup")).unwrap();
+    scratch.serve(SERVE).stop();
+    ["m0", "m1"].into_iter().for_each(|name| unplug(&scratch, name));
+    fs::rename(scratch.path("backup"), scratch.path("m1.backup")).unwrap();
+    let config = fs::read_to_string(scratch.path("c.toml")).unwrap();
+    scratch.write("c.toml", config.replace("members = 0", "members = '10s'"));
+    untouched(&scratch, "m1.backup", || {
+        let log = || fs::read_to_string(scratch.path("serve.log")).unwrap();
+        std::thread::scope(|threads| {
+            threads.spawn(|| {
+                wait_until("it waits", || log().contains("waiting up to"));
+                plug_in(&scratch, "m0", "m0");
+            });
+            let server = scratch.serve(SERVE);
+            assert_eq!([state(&server, 0), state(&server, 1)], ["active", "missing"]);
+            server.stop();
+        });
+    });
 }
 
 #[test]
-fn a_disk_that_was_expelled_for_errors_returns_once_it_is_plugged_in_anew() {
+fn a_search_says_why_it_leaves_out_a_member_whose_first_sector_is_gone() {
     let scratch = mirror(2, "search = 'm*'");
-    let server = scratch.serve(SERVE);
-    let file = File::options().write(true).open(scratch.path("m1")).unwrap();
-    let Some(failing) = Immutable::make(file) else {
-        return eprintln!("skipped: it takes root and ext4 to make an open file refuse writes");
-    };
-    let data = server.fill(1, MIB);
-    wait_for_expulsions(&server, 1);
-    drop(failing);
-    unplug(&scratch, "m1");
-    plug_in(&scratch, "m1", "m1");
-    server.wait_for_state("healthy");
-    server.stop();
-    scratch.serve("m1").connect().expect(0, &data);
+    scratch.serve(SERVE).stop();
+    zero_first_sector(&scratch, "m1");
+    assert!(scratch.serve(SERVE).log().contains("m1 has been partitioned or put to another use"));
+}
+
+#[test]
+fn a_named_side_of_a_diverged_mirror_that_has_changed_its_name_still_stops_the_start() {
+    let scratch = mirror(2, "members = ['m0', 'm1']\nsearch = 'm*'");
+    for side in ["m0", "m1"] {
+        let server = scratch.serve(side);
+        server.fill(1, MIB);
+        server.stop();
+    }
+    fs::rename(scratch.path("m1"), scratch.path("m7")).unwrap();
+    scratch.run("serve --listen unix:nbd --config c.toml").fails(1, &["diverged"]);
+}
+
+#[test]
+fn a_journal_that_is_partitioned_after_a_crash_is_read_by_force_and_never_written() {
+    let scratch = Scratch::new();
+    scratch.create("--level 1 --journal j", 2);
+    let server = scratch.serve("m0 m1 j");
+    server.connect().write(0, &[7; 4096]);
+    drop(server);
+    partition(&scratch, "j");
+    untouched(&scratch, "j", || {
+        scratch
+            .run("serve --listen unix:nbd m0 m1 j")
+            .fails(1, &["j has been partitioned", "--force"]);
+        let server = scratch.serve("--force m0 m1 j");
+        server.connect().expect(0, &[7; 4096]);
+        server.stop();
+    });
 }
 
 #[test]

@@ -125,7 +125,17 @@ fn assemble_forcing(
     }
     let needs_journal = !record.clean && record.journal_is_lost();
     let recalled = if needs_journal { recall_journal(&record, &mut devices) } else { Vec::new() };
-    if needs_journal && recalled.is_empty() {
+    let partitioned = recalled.iter().find(|it| it.first_sector == FirstSector::Partitioned);
+    if let Some(journal) = partitioned.filter(|_| !without_journal) {
+        return Err(Error::Incomplete {
+            why: format!(
+                "the array needs its journal, and {} has been partitioned",
+                journal.path()
+            ),
+            help: "pass --force to take the writes that are left on it; nothing is written to it"
+                .into(),
+        });
+    } else if needs_journal && recalled.is_empty() {
         if !without_journal {
             return Err(lost_journal(&record));
         }

@@ -193,7 +193,10 @@ impl Change {
                 .into_iter()
                 .for_each(|it| (it.role, it.standing) = (role, Standing::Rebuilding)),
             Self::SendAway(ids) => ids.into_iter().for_each(|id| record.send_away(id)),
-            Self::StrikeOff(id) => record.strike_off(id),
+            Self::StrikeOff(id) => {
+                record.strike_off(id);
+                record.keep_out(id);
+            }
             Self::Enrol(device) => {
                 let held =
                     record.roster.iter().find(|it| it.is_journal() && it.role == device.role);

@@ -47,17 +47,18 @@ pub enum FirstSector {
 }
 
 impl FirstSector {
-    /// Judges the first slot of the device with this id.
-    fn of(slot: &[u8], id: Uuid) -> Self {
+    /// Judges the first slot of the device with this id. The second shows what a torn one held.
+    fn of([slot, second]: [&[u8]; 2], id: Uuid) -> Self {
         let Some(sector) = slot.get(..512) else { return Self::Ours };
         let has_id = sector.windows(16).any(|it| it == id.as_bytes());
         // A superblock that reaches this far may have these two bytes by chance.
-        let is_own_mark = || {
+        let is_own_mark = |slot: &[u8]| {
             let mut unmarked = slot.to_vec();
             unmarked[510..512].fill(0);
             Superblock::decode(slot).is_ok() && Superblock::decode(&unmarked).is_err()
         };
-        if sector.ends_with(&[0x55, 0xaa]) && !is_own_mark() {
+        let is_like_second = || second.get(446..512) == Some(&sector[446..]) && is_own_mark(second);
+        if sector.ends_with(&[0x55, 0xaa]) && !is_own_mark(slot) && !is_like_second() {
             Self::Partitioned
         } else if has_id || Superblock::claimed_length(slot).is_some() {
             Self::Ours
@@ -187,7 +188,8 @@ async fn probe_within(member: &Rc<dyn Member>, patience: Duration) -> Result<Fou
         slots.iter().enumerate().filter_map(|(index, slot)| Some((index, slot.as_ref().ok()?)));
     match valid.max_by_key(|(_, (superblock, _))| superblock.array.generation) {
         Some((index, (newest, bytes))) => {
-            let first_sector = FirstSector::of(read[0].as_deref().unwrap_or(&[]), newest.device);
+            let slots = [0, 1].map(|slot| read[slot].as_deref().unwrap_or(&[]));
+            let first_sector = FirstSector::of(slots, newest.device);
             Ok(Found {
                 member: member.clone(),
                 superblock: newest.clone(),
@@ -316,4 +318,31 @@ pub async fn wipe(member: &dyn Member) -> Result<(), Error> {
         member.flush().await
     };
     patiently(wiped).await.map_err(|error| cannot_write(member, error))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::member::sim::{Power, SimDisk};
+
+    #[test]
+    fn a_torn_superblock_whose_bytes_look_like_a_partition_table_is_not_one() {
+        let mut superblock = crate::format::tests::superblock();
+        // A name of any length moves these ids past the mark's place.
+        let mark = Uuid::from_bytes([0x55, 0xaa].repeat(8).try_into().unwrap());
+        superblock.array.extras.kept_out = vec![mark; 64];
+        superblock.array.roster.iter_mut().for_each(|device| device.id = mark);
+        let named = |length| {
+            superblock.array.name = "n".repeat(length);
+            superblock.encode()
+        };
+        let slot = (1..200).map(named).find(|slot| slot[510..512] == [0x55, 0xaa]).unwrap();
+        let disk = SimDisk::new("disk", 1 << 24, &Power::new(0));
+        SLOT_OFFSETS.into_iter().for_each(|at| disk.poke(at, &slot));
+        disk.poke(SLOT_OFFSETS[0] + 512, &[7; 512]);
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();
+        let found =
+            tokio::task::LocalSet::new().block_on(&runtime, async { probe(&disk.open()).await });
+        assert_eq!(found.unwrap().first_sector, FirstSector::Ours);
+    }
 }

@@ -13,7 +13,7 @@ pub use self::joining::{Added, ReplaceOptions};
 use super::error::{Error, IoError, refuse};
 use super::event::EventKind;
 use super::jobs::Jobs;
-use super::members::{Change, Progress};
+use super::members::Change;
 use super::parts::Parts;
 use crate::base::task::{Uncancelled, uncancelled};
 use crate::format::{Device, Standing};
@@ -72,7 +72,6 @@ impl Operator {
             }
             Ok(device) if device.is_journal() => {
                 members.forget(Some(device.id), name);
-                members.note(Progress::KeptOut(device.id));
                 self.restart_logs(Change::StrikeOff(device.id)).await?;
             }
             Err(_) if members.remove_departed(name) => {}

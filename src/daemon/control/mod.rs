@@ -67,7 +67,7 @@ pub enum Request {
     },
     /// A stream of [`crate::lab::explain::Executed`]: the plans that the array carries out.
     FollowPlans,
-    /// [`super::advisor::Observation`]. With `forget`, the profile then starts afresh.
+    /// [`crate::lab::advice::Observation`]. With `forget`, the profile then starts afresh.
     Observe {
         forget: bool,
     },

@@ -64,6 +64,7 @@ impl SimDisk {
         let info = MemberInfo {
             path: name.into(),
             identity: name.into(),
+            plugging: power.disks.borrow().len().to_string(),
             size,
             rotational: power.rotational.get(),
             buffered: false,

@@ -33,6 +33,14 @@ pub fn newest_record(disks: &[Rc<SimDisk>]) -> ArrayRecord {
 }
 
 impl Trial {
+    /// A search for the array's devices would leave out none that it relies on.
+    pub fn check_record(&self) {
+        let record = newest_record(&self.rig.disks.borrow());
+        for device in record.roster.iter().filter(|it| it.standing == Standing::InSync) {
+            assert!(!record.extras.kept_out.contains(&device.id), "{} is kept out", device.path);
+        }
+    }
+
     pub async fn check_start(&self, service: &Rc<Service>, this: &Boot, mut crash: Crash) {
         // Rot in a superblock, and a torn write of the other, lose a member too.
         let is_out = |disk: &SimDisk| {

@@ -196,6 +196,7 @@ impl Trial {
             }
             self.end_passing_faults();
             self.rig.power.restore();
+            self.check_record();
             boot(self.check_without_journal());
         }
         self.tally.take()
