@@ -91,10 +91,15 @@ fn streams() {
 fn off_the_grid() {
     let header = ["Writes from sector 63", "Request", "Depth", "Of aligned", "Seeks (aligned)"];
     let mut table = Table::new(header);
-    for geometry in
-        [raid5(), geometry(Level::Raid5, 5, 64 * KIB), geometry(Level::Raid10, 4, 64 * KIB)]
-    {
-        for (size, depth) in [(MIB, 8), (128 * KIB, 32), (8 * KIB, 8), (MIB, 1), (64 * KIB, 1)] {
+    let loads = [(MIB, 8), (128 * KIB, 32), (8 * KIB, 8), (MIB, 1), (64 * KIB, 1)];
+    for (geometry, loads) in [
+        (raid5(), &loads[..]),
+        (geometry(Level::Raid5, 5, 64 * KIB), &loads),
+        (geometry(Level::Raid10, 4, 64 * KIB), &loads),
+        // Exactly one stripe is in flight.
+        (geometry(Level::Raid5, 5, 256 * KIB), &[(128 * KIB, 8)]),
+    ] {
+        for &(size, depth) in loads {
             let stream = Requests::stream(size, depth, (16384 * size).min(512 * MIB));
             let [on, off] =
                 [stream, stream.off_the_grid()].map(|it| measure(geometry, Load::Cold(it)));

@@ -11,6 +11,7 @@ use super::output::{self, BOLD, PLAIN, paint};
 use crate::base::units::parse_size;
 use crate::base::{MIB, text};
 use crate::cache::CacheSettings;
+use crate::daemon::advisor;
 use crate::daemon::control::Request;
 use crate::lab::advice::{
     Consultation, EFFORT, Evidence, Inquiry, Observation, Window, described_array, sized_like,
@@ -140,8 +141,7 @@ pub fn run(args: Args) -> Result<()> {
     if args.print_rules {
         return output::print(DEFAULT_RULES.trim_end());
     } else if args.for_server {
-        let seen: Observation = serde_json::from_reader(std::io::stdin().lock())?;
-        return output::json(&seen.review()?);
+        return output::json(&advisor::answer(std::io::stdin().lock())?);
     }
     let inputs = [args.workload.file(), args.rules.as_deref(), args.disk.as_deref().map(Path::new)];
     args.output.check(&inputs.into_iter().flatten().collect::<Vec<_>>())?;

@@ -15,7 +15,7 @@ use crate::raid::{Geometry, NamedLevel};
 /// Change an array's stripe unit, layout, level or member count while it serves
 ///
 /// It resumes after a crash, `job pause` holds it and `job cancel` turns it back. The export never
-/// shrinks. New capacity appears to new connections when the job ends.
+/// shrinks. When the job ends, an attached device and new connections get the new capacity.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   stripewise reshape --stripe-unit 256K --dry-run

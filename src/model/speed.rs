@@ -22,6 +22,9 @@ const RIDGE: f64 = 0.002;
 /// A command that took longer says that the member was ill, not how fast it is.
 const SLOWEST: f64 = 2.0;
 
+const USUAL_RPM: [f64; 4] = [5400.0, 7200.0, 10_000.0, 15_000.0];
+/// A disk within this share of one of those is taken to turn at it.
+const NEAR_RPM: f64 = 0.25;
 /// The seconds in which a rotating disk is taken to empty its write cache.
 pub const WRITE_SHADOW: f64 = 0.5;
 
@@ -169,13 +172,18 @@ impl SpeedEstimate {
             ("observed".into(), "fitted to the members' own I/O".into());
         if let Some(arm) = &mut disk.rotating {
             let scale = read[0].clamp(0.01, 100.0);
+            // Only the sum of seek and turn is seen, but platters come in few speeds.
+            let off = |rpm: &f64| (rpm * scale / arm.rpm).ln().abs();
+            let usual = USUAL_RPM.into_iter().filter(|rpm| off(rpm) < NEAR_RPM);
+            arm.rpm = usual.min_by(|a, b| off(a).total_cmp(&off(b))).unwrap_or(arm.rpm / scale);
+            let (before, turn) = (self.nominal.positioning_time(Read), 30.0 / arm.rpm);
+            let scale = (scale * before - turn) / (before - self.nominal.revolution() / 2.0);
             let times = [&mut arm.seek_mean_ms, &mut arm.write_settle_ms, &mut disk.overhead_ms];
             times
                 .into_iter()
                 .chain(&mut arm.seek_min_ms)
                 .chain(&mut arm.seek_max_ms)
                 .for_each(|time| *time *= scale);
-            arm.rpm /= scale;
             slowed(&mut arm.outer_rate, read[1]);
             slowed(&mut arm.inner_rate, read[2]);
         }

@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::{Mutex, Notify};
 
 use self::replayer::Replayer;
+pub use self::replayer::{answer, thread_seconds};
 pub use self::stopwatch::Stopwatches;
 use crate::array::Array;
 use crate::cache::Service;
@@ -67,14 +68,6 @@ impl Drop for Recording<'_> {
         sampler.borrow_mut().finish(self.serial, now.as_secs_f64());
         self.ticket.into_iter().for_each(|ticket| recorder.borrow_mut().finish(ticket, || now));
     }
-}
-
-/// The seconds for which this thread has run.
-pub fn thread_seconds() -> f64 {
-    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
-    // SAFETY: it writes only to `time`, and leaves that alone if it fails.
-    unsafe { libc::clock_gettime(libc::CLOCK_THREAD_CPUTIME_ID, &mut time) };
-    time.tv_sec as f64 + time.tv_nsec as f64 / 1e9
 }
 
 impl Watcher {

@@ -2,6 +2,7 @@
 
 use super::gain::Replayed;
 use super::subject::Subject;
+use super::verdict::TIE;
 use crate::base::{BLOCK64, MIB};
 use crate::model::demand::Demand;
 use crate::model::predict::Predictor;
@@ -23,10 +24,12 @@ impl Shortlist {
     pub fn new(subject: &Subject, demand: &Demand, levels: bool, also: Option<Geometry>) -> Self {
         let (now, model) = (subject.geometry, Predictor::new(&subject.disk, demand));
         let baseline = model.predict(&now);
-        // Of equally fast shapes this takes the last, whose larger unit makes less work.
+        // Of shapes that are about as fast, this takes the one with the smallest unit.
         let fastest = |shapes: &[Geometry]| {
-            let gains = shapes.iter().map(|it| (*it, model.predict(it).gain_over(&baseline)));
-            gains.max_by(|a, b| a.1.total_cmp(&b.1)).map(|(shape, _)| shape)
+            let speed = |shape| 1.0 + model.predict(shape).gain_over(&baseline);
+            let speeds: Vec<_> = shapes.iter().map(speed).collect();
+            let best = speeds.iter().copied().fold(0.0, f64::max);
+            speeds.iter().position(|&it| it >= best * (1.0 - TIE)).map(|at| shapes[at])
         };
         let ladder_of = |level| {
             let rung = |mut variants: Vec<Geometry>| {

@@ -12,7 +12,7 @@ pub const ENOUGH_REQUESTS: u64 = 300;
 /// A replay that is further than this from the measurement is not trusted.
 pub(super) const TOLERANCE: f64 = 0.25;
 /// Candidates this close to the fastest are as good, and the one nearest the present shape wins.
-const TIE: f64 = 0.02;
+pub(super) const TIE: f64 = 0.02;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
