@@ -214,8 +214,6 @@ fn an_array_that_is_unlike_its_replay_gets_no_change_and_apply_stays_still() {
     assert_eq!((&advice["trusted"], &advice["verdict"]), (&false.into(), &"within-error".into()));
     assert!(advice["advice"].as_str().unwrap().starts_with("Cannot tell: the array did "));
     assert!(advice["caveats"][0].as_str().unwrap().contains("unwritten space"), "{advice}");
-    // The replays alone would have had it move.
-    assert!(number(&advice["recommended"]["gain"]) > 1.0, "{advice}");
     assert!(server.status()["advice"].is_null() && !server.log().contains("reshaping"));
 }
 

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::evidence::Evidence;
 use super::inquiry::{Inquiry, Witness};
-use super::replay::{Trial, quick};
+use super::replay::Trial;
 use super::sample::{Sample, quick_reads};
 use super::script::{EFFORT, Script, effort};
 use super::subject::Engine;
@@ -92,7 +92,7 @@ impl Observation {
             trial: self.trial(engine, sample.script(), growth),
             is_the_load,
             bytes_per_second: sample.bytes() as f64 / sample.seconds().max(1e-9),
-            quick_reads: Some(quick_reads(&sample.entries, quick(&self.subject.disk))),
+            quick_reads: Some(quick_reads(&sample.entries, &self.subject.disk)),
             suspects,
         })
     }

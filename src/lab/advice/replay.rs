@@ -15,7 +15,6 @@ use crate::lab::driver::{Clock, Driver, Target};
 use crate::lab::simulate::{Rig, Setup, Timeline, in_virtual_time, warm_data_cache};
 use crate::lab::workload::{Action, Load, Request};
 use crate::model::advice::{PHASES, Replayed};
-use crate::model::disk::Direction::Read;
 use crate::model::disk::Disk;
 use crate::model::predict::{Limit, Prediction};
 use crate::raid::{Geometry, SlotSet};
@@ -40,11 +39,6 @@ pub struct Outcome {
     pub replayed: Replayed,
     /// The share of the reads that waited for no member.
     pub quick_reads: f64,
-}
-
-/// A read that takes less than this has waited for no such member.
-pub fn quick(disk: &Disk) -> f64 {
-    disk.positioning_time(Read) / 8.0
 }
 
 /// The array, with a log of its requests.
@@ -129,7 +123,7 @@ impl Trial {
     pub fn run(&self) -> Result<Outcome> {
         let this = self.clone();
         let totals = in_virtual_time(async move |timeline| this.totals(timeline).await)?;
-        let quick_reads = quick_reads(&totals.entries, quick(&self.disk));
+        let quick_reads = quick_reads(&totals.entries, &self.disk);
         Ok(Outcome { replayed: self.judge(&totals), quick_reads })
     }
 

@@ -12,6 +12,8 @@ use crate::format::page::REGION;
 use crate::lab::simulate::nominal_cost;
 use crate::lab::workload::{Action, Request};
 use crate::model::advice::ENOUGH_REQUESTS;
+use crate::model::disk::Direction::Read;
+use crate::model::disk::Disk;
 use crate::model::profile::IDLE;
 use crate::raid::Geometry;
 
@@ -156,10 +158,12 @@ pub fn lulls(entries: &[Entry]) -> impl Iterator<Item = f64> {
     })
 }
 
-/// The share of the reads that took less than `limit` seconds.
-pub fn quick_reads(entries: &[Entry], limit: f64) -> f64 {
+/// The share of the reads that were too quick to have waited for such a disk.
+pub fn quick_reads(entries: &[Entry], disk: &Disk) -> f64 {
+    let (positioning, rate) = (disk.positioning_time(Read), disk.transfer_rate(Read));
+    let limit = |entry: &Entry| (positioning + entry.request.length as f64 / rate) / 8.0;
     let reads = entries.iter().filter(|entry| entry.request.action == Action::Read);
-    let quick = reads.clone().filter(|entry| entry.done - entry.sent < limit).count();
+    let quick = reads.clone().filter(|entry| entry.done - entry.sent < limit(entry)).count();
     quick as f64 / reads.count().max(1) as f64
 }
 

@@ -40,7 +40,7 @@ fn sample(times: impl IntoIterator<Item = (f64, f64)>) -> Sample {
     let entry = |(index, (sent, done)): (u64, (f64, f64))| Entry {
         request: Request {
             action: Action::Read,
-            offset: index * 7919 * MIB % (64 * GIB),
+            offset: fastrand::Rng::with_seed(index).u64(..1 << 24) * 4096,
             length: 4096,
         },
         sent: sent / 1e3,

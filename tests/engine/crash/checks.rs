@@ -9,7 +9,7 @@ use stripewise::array::{MemberState, ScrubOptions, State};
 use stripewise::base::position::Address;
 use stripewise::base::{BLOCK, BLOCK64, SECTOR};
 use stripewise::cache::Service;
-use stripewise::format::superblock::{SLOT_OFFSETS, SLOT_ROOM, Superblock};
+use stripewise::format::superblock::{SLOT_OFFSETS, Superblock};
 use stripewise::format::{ArrayRecord, Extent, Role, Standing};
 use stripewise::member::sim::SimDisk;
 use stripewise::raid::{Slot, Spans, parity};
@@ -27,7 +27,10 @@ const SECTORS_PER_BLOCK: usize = BLOCK / SECTOR;
 const PATIENT: Duration = Duration::MAX;
 
 pub fn newest_record(disks: &[Rc<SimDisk>]) -> ArrayRecord {
-    let slots = disks.iter().flat_map(|disk| SLOT_OFFSETS.map(|at| disk.peek(at, SLOT_ROOM)));
+    let slot = |disk: &SimDisk, at| {
+        disk.peek(at, Superblock::claimed_length(&disk.peek(at, BLOCK)).unwrap_or(BLOCK))
+    };
+    let slots = disks.iter().flat_map(|disk| SLOT_OFFSETS.map(|at| slot(disk, at)));
     let records = slots.filter_map(|slot| Superblock::decode(&slot).ok()).map(|it| it.array);
     records.max_by_key(|record| record.generation).unwrap()
 }
