@@ -11,7 +11,7 @@ use super::event::State;
 use super::handle::Array;
 use super::jobs::Jobs;
 use super::logs::Logs;
-use super::members::probe::{FirstSector, LONG_PATIENCE, PATIENCE, probe, probe_all, probe_ends};
+use super::members::probe::{LONG_PATIENCE, PATIENCE, probe, probe_all, probe_ends};
 use super::members::{Assembly, Change, Members, assemble, assemble_with_ends, flush_inherited};
 use super::operator::Operator;
 use super::parts::{Mode, Parts};
@@ -205,7 +205,7 @@ async fn start(
     let clean = members.record().clean;
     let recovery = if clean { None } else { Some(recover(parts, task, remains, force).await?) };
     logs.new_epochs(true, || Change::Started(unwanted)).await?;
-    recalled.retain(|journal| journal.first_sector != FirstSector::Partitioned);
+    recalled.retain(|journal| !journal.is_reused());
     if !recalled.is_empty() {
         members.readmit(&recalled);
         members.recorded().await?;

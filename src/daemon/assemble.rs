@@ -153,7 +153,7 @@ impl Found<'_> {
 
     /// Drops the names that lead to something else, and adds those of the array's other devices.
     async fn sift(&mut self, uuid: Uuid, names: Vec<String>, config: &ArrayConfig) -> Vec<String> {
-        let held: Vec<_> = self.members.iter().map(|member| member.info().path.clone()).collect();
+        let held = self.held();
         self.reports.retain(|report| held.contains(&report.path));
         let looked = [&held[..], &names].concat();
         let (mut own, sights) = (Vec::new(), look_at(&names).await);
@@ -190,7 +190,13 @@ impl Found<'_> {
                 || self.reports.iter().any(|it| it.path == *path)
         };
         self.members.retain(|member| belongs(&member.info().path));
+        own.retain(belongs);
+        let held = self.held();
         discover::distinct([held.clone(), own].concat()).split_off(held.len())
+    }
+
+    fn held(&self) -> Vec<String> {
+        self.members.iter().map(|member| member.info().path.clone()).collect()
     }
 
     fn absent_names(&self) -> Vec<String> {

@@ -363,3 +363,26 @@ fn forcing_a_start_without_the_journal_takes_in_no_member_that_was_wiped() {
     });
     assert_eq!(rig.disk(0).traffic().writes, before);
 }
+
+#[test]
+fn a_journal_that_left_and_was_put_to_another_use_is_not_written_to() {
+    at_every_cut(|operations| {
+        let rig = Rig::with(operations, 32 * MIB, 1, &CreateOptions::new("test", raid5()));
+        let cut = rig.until_cut(async {
+            let volume = rig.open().await;
+            volume.write(0, noise(1, BLOCK64), true).await.unwrap();
+            rig.disk(4).faults().failing_writes = true;
+            rig.power.cut_after(operations);
+            volume.write(BLOCK64, noise(2, BLOCK64), true).await.unwrap();
+        });
+        rig.disk(4).faults().failing_writes = false;
+        let has_left = crate::crash::newest_record(&rig.disks.borrow()).journal_is_lost();
+        if has_left {
+            rig.disk(4).poke(0, &[7; 512]);
+            let before = rig.disk(4).traffic().writes;
+            assert!(rig.contents(&[], BLOCK64) == noise(1, BLOCK64), "{operations}");
+            assert_eq!(rig.disk(4).traffic().writes, before, "{operations}");
+        }
+        cut
+    });
+}

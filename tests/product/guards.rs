@@ -254,6 +254,23 @@ fn an_older_copy_that_turns_up_before_the_members_is_left_alone_too() {
 }
 
 #[test]
+fn a_member_that_was_found_before_its_configured_name_appeared_stays_in() {
+    let scratch = mirror(3, "members = ['link', 'm1']\nsearch = 'm*'");
+    unplug(&scratch, "m2");
+    let config = fs::read_to_string(scratch.path("c.toml")).unwrap();
+    // There is time for one more search.
+    scratch.write("c.toml", config.replace("members = 0", "members = '1900ms'"));
+    let log = || fs::read_to_string(scratch.path("serve.log")).unwrap_or_default();
+    std::thread::scope(|threads| {
+        threads.spawn(|| {
+            wait_until("it waits", || log().contains("waiting up to"));
+            std::os::unix::fs::symlink("m0", scratch.path("link")).unwrap();
+        });
+        assert_eq!(state(&scratch.serve(SERVE), 0), "active");
+    });
+}
+
+#[test]
 fn a_search_says_why_it_leaves_out_a_member_whose_first_sector_is_gone() {
     let scratch = mirror(2, "search = 'm*'");
     scratch.serve(SERVE).stop();
@@ -284,7 +301,7 @@ fn a_journal_that_is_partitioned_after_a_crash_is_read_by_force_and_never_writte
     untouched(&scratch, "j", || {
         scratch
             .run("serve --listen unix:nbd m0 m1 j")
-            .fails(1, &["j has been partitioned", "--force"]);
+            .fails(1, &["j has been partitioned", "--force", "flushed writes"]);
         let server = scratch.serve("--force m0 m1 j");
         server.connect().expect(0, &[7; 4096]);
         server.stop();

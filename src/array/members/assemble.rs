@@ -125,16 +125,18 @@ fn assemble_forcing(
     }
     let needs_journal = !record.clean && record.journal_is_lost();
     let recalled = if needs_journal { recall_journal(&record, &mut devices) } else { Vec::new() };
-    let partitioned = recalled.iter().find(|it| it.first_sector == FirstSector::Partitioned);
-    if let Some(journal) = partitioned.filter(|_| !without_journal) {
-        return Err(Error::Incomplete {
-            why: format!(
-                "the array needs its journal, and {} has been partitioned",
-                journal.path()
-            ),
-            help: "pass --force to take the writes that are left on it; nothing is written to it"
-                .into(),
-        });
+    let reused = recalled.iter().filter(|it| it.is_reused());
+    if let Some(journal) = reused.min_by_key(|it| it.first_sector != FirstSector::Partitioned) {
+        let (path, is_partitioned) =
+            (journal.path(), journal.first_sector == FirstSector::Partitioned);
+        let risk = format!("flushed writes that it no longer holds are lost; {STALE_PARITY}");
+        if is_partitioned && !without_journal {
+            return Err(Error::Incomplete {
+                why: format!("the array needs its journal, and {path} has been partitioned"),
+                help: format!("pass --force to read what is left on it: {risk}"),
+            });
+        }
+        warnings.push(format!("{path} has been put to another use, and is only read: {risk}"));
     } else if needs_journal && recalled.is_empty() {
         if !without_journal {
             return Err(lost_journal(&record));

@@ -53,6 +53,7 @@ impl Replayer {
 
 /// What the other process does: the replays, and the processor time that they took.
 pub fn answer(question: impl Read) -> Result<(Finding, Duration)> {
+    let _ = rustix::process::set_parent_process_death_signal(Some(rustix::process::Signal::KILL));
     // Clients go first.
     let _ = rustix::process::nice(NICENESS);
     let finding = serde_json::from_reader::<_, Observation>(question)?.review()?;

@@ -14,6 +14,7 @@ mod trial;
 
 use std::collections::BTreeMap;
 
+pub use checks::newest_record;
 use trial::Trial;
 
 /// How often each kind of fault, command and loss came about.
