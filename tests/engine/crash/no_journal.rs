@@ -46,6 +46,13 @@ impl Trial {
             let (without, with) = (self.spoilt(without).await, self.spoilt(with).await);
             let worse = with.iter().find(|sector| without.binary_search(sector).is_err());
             assert_eq!(worse, None, "a member that comes back spoils a sector");
+        } else if !record.missing().is_empty() {
+            // A slot is vacant, so a block that was being written may have lost its only copy.
+            let is_mirror = !record.shape.geometry.has_parity();
+            if is_mirror && let Some(array) = force(&disks).await {
+                self.count("forced start of a degraded mirror without the journal");
+                assert_eq!(self.spoilt(array).await, [0; 0], "a lost journal costs stored data");
+            }
         } else if self.checksums && record.rebuild.is_none() {
             self.count("forced start without the journal");
             let array = force(&disks).await.unwrap();
