@@ -9,8 +9,8 @@ use stripewise::array::{MemberState, ScrubOptions, State};
 use stripewise::base::position::Address;
 use stripewise::base::{BLOCK, BLOCK64, SECTOR};
 use stripewise::cache::Service;
-use stripewise::format::superblock::{SLOT_OFFSETS, Superblock};
-use stripewise::format::{ArrayRecord, Extent, Role, Standing};
+use stripewise::format::superblock::{SLOT_OFFSETS, SLOT_ROOM, Superblock};
+use stripewise::format::{ArrayRecord, Extent, RELOCATION_OFFSET, Role, Standing};
 use stripewise::member::sim::SimDisk;
 use stripewise::raid::{Slot, Spans, parity};
 
@@ -33,6 +33,15 @@ pub fn newest_record(disks: &[Rc<SimDisk>]) -> ArrayRecord {
     let slots = disks.iter().flat_map(|disk| SLOT_OFFSETS.map(|at| slot(disk, at)));
     let records = slots.filter_map(|slot| Superblock::decode(&slot).ok()).map(|it| it.array);
     records.max_by_key(|record| record.generation).unwrap()
+}
+
+/// What a block holds if it has been moved. Errors that pass can have sound ones moved along with
+/// those that refuse writes.
+fn moved_block(disk: &SimDisk, offset: u64) -> Option<Bytes> {
+    let slots = SLOT_OFFSETS.map(|at| Superblock::decode(&disk.peek(at, SLOT_ROOM)));
+    let newest = slots.into_iter().flatten().max_by_key(|it| it.array.generation)?;
+    let index = newest.relocated.iter().rposition(|&moved| moved == offset)?;
+    Some(disk.peek(RELOCATION_OFFSET + index as u64 * BLOCK64, BLOCK))
 }
 
 impl Trial {
@@ -195,7 +204,11 @@ impl Trial {
                         if let Some((_, disk)) = disks.iter().find(|it| it.0 == place.slot)
                             && !disk.faults().unwritable.contains(&offset)
                         {
-                            let agrees = expected.is_none_or(|it| disk.peek(offset, BLOCK) == it);
+                            let holds = |it: &[u8]| {
+                                disk.peek(offset, BLOCK) == it
+                                    || moved_block(disk, offset).is_some_and(|moved| moved == it)
+                            };
+                            let agrees = expected.is_none_or(holds);
                             assert!(agrees, "{} is wrong at {offset}", disk.info().path);
                         }
                     }
