@@ -2,8 +2,8 @@
 
 use serde_json::Value;
 
+use crate::faulty_members::slow_members;
 use crate::rig::{Daemon, KIB, MIB, Scratch, Server, finish, wait_until};
-use std::os::unix::net::UnixStream;
 
 /// What nbdkit is told to be.
 const ONE_AT_A_TIME: &str = "name = 'slow'\ncapacity = '1G'\n[solid]\nread_latency_ms = 11\n\
@@ -12,15 +12,8 @@ const ONE_AT_A_TIME: &str = "name = 'slow'\ncapacity = '1G'\n[solid]\nread_laten
 
 /// A server on a unit that is too small for [`crowd`], and the data that it holds.
 fn advised<'a>(scratch: &'a Scratch, mode: &str) -> (Vec<Daemon>, Server<'a>, Vec<u8>) {
-    let slow_member = |slot: usize| {
-        let socket = format!("m{slot}.sock");
-        let options = ["--foreground", "--exit-with-parent", "--threads=1", "--unix", &socket];
-        let plugin = ["--filter=delay", "memory", "32M", "rdelay=10ms"];
-        let daemon = Daemon::spawn(scratch.tool("nbdkit").args(options).args(plugin));
-        wait_until("nbdkit listens", || UnixStream::connect(scratch.path(&socket)).is_ok());
-        (daemon, format!("nbd+unix:///?socket={socket}"))
-    };
-    let (daemons, members): (Vec<_>, Vec<_>) = (0..4).map(slow_member).unzip();
+    let (daemons, members) =
+        slow_members(scratch, 4, &["--threads=1", "memory", "32M", "rdelay=10ms"]);
     scratch.run(&format!("create --level 0 --stripe-unit 8K {}", members.join(" "))).ok();
     scratch.write("slow.toml", ONE_AT_A_TIME);
     let config = format!(

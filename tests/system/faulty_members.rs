@@ -37,6 +37,18 @@ pub fn uri(name: &str) -> String {
     format!("nbd+unix:///?socket={name}.sock")
 }
 
+/// Serves so many exports from memory behind the delay filter, and gives their URIs as well.
+pub fn slow_members(scratch: &Scratch, count: usize, more: &[&str]) -> (Vec<Daemon>, Vec<String>) {
+    let serve = |slot: usize| {
+        let socket = format!("m{slot}.sock");
+        let options = ["--foreground", "--exit-with-parent", "--filter=delay", "--unix", &socket];
+        let daemon = Daemon::spawn(scratch.tool("nbdkit").args(options).args(more));
+        wait_until("nbdkit listens", || UnixStream::connect(scratch.path(&socket)).is_ok());
+        (daemon, uri(&format!("m{slot}")))
+    };
+    (0..count).map(serve).unzip()
+}
+
 /// A stopped RAID5 on m0, m1 and m2, and the data that it holds.
 fn filled(scratch: &Scratch) -> Vec<u8> {
     let server = scratch.serve(&scratch.create("--level 5", 3));

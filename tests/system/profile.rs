@@ -1,11 +1,11 @@
 //! The server's workload profile, against what fio was told to do.
 
 use std::ops::RangeInclusive;
-use std::os::unix::net::UnixStream;
 
 use serde_json::Value;
 
-use crate::rig::{Daemon, KIB, MIB, Scratch, finish, wait_until};
+use crate::faulty_members::slow_members;
+use crate::rig::{KIB, MIB, Scratch, finish};
 
 #[track_caller]
 fn assert_within(profile: &Value, key: &str, range: RangeInclusive<f64>) {
@@ -16,15 +16,8 @@ fn assert_within(profile: &Value, key: &str, range: RangeInclusive<f64>) {
 fn the_profiles_of_two_fio_loads_match_what_fio_was_told() {
     let scratch = Scratch::new();
     // Members that take their time keep all of fio's queue at the array, where it can be seen.
-    let slow_member = |slot: usize| {
-        let socket = format!("m{slot}.sock");
-        let options = ["--foreground", "--exit-with-parent", "--filter=delay", "--unix", &socket];
-        let plugin = ["memory", "64M", "rdelay=4ms", "wdelay=4ms"];
-        let daemon = Daemon::spawn(scratch.tool("nbdkit").args(options).args(plugin));
-        wait_until("nbdkit listens", || UnixStream::connect(scratch.path(&socket)).is_ok());
-        (daemon, format!("nbd+unix:///?socket={socket}"))
-    };
-    let (_daemons, members): (Vec<_>, Vec<_>) = (0..3).map(slow_member).unzip();
+    let (_daemons, members) =
+        slow_members(&scratch, 3, &["memory", "64M", "rdelay=4ms", "wdelay=4ms"]);
     scratch.run(&format!("create --level 5 {}", members.join(" "))).ok();
     let server = scratch.serve(&format!("--cache-size 2M {}", members.join(" ")));
     server.fill(1, 64 * MIB);
