@@ -10,6 +10,7 @@ use super::driver::{Driver, explain};
 
 /// How long a shutdown waits for the programs that use a device to end.
 const BUSY_TIME: Duration = Duration::from_secs(30);
+const PROBE_TIME: Duration = Duration::from_secs(10);
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
 
 /// Whether it is attached, and has not been detached by force since.
@@ -25,6 +26,7 @@ pub fn detach(device: KernelDevice, force: bool) -> io::Result<()> {
     let driver = Driver::open()?;
     let claim = || driver.check_not_cut_off(device).and_then(|()| device.claim().map_err(explain));
     let claim = (!force).then(claim).transpose()?;
+    claim.iter().for_each(hold_off_probes);
     // The driver sends no flush of its own when it disconnects.
     if let Some(Err(error)) = claim.as_ref().map(File::sync_all) {
         let help = "pass --force to detach it all the same, and lose what is unwritten";
@@ -34,8 +36,19 @@ pub fn detach(device: KernelDevice, force: bool) -> io::Result<()> {
         ));
     }
     driver.disconnect(device)?;
+    // It keeps its size until the last close, and udev would try to read it.
+    drop(claim);
     device.announce();
     Ok(())
+}
+
+/// Lets a probe by udev end, and keeps others from starting while the claim lasts. One that meets a
+/// disconnection fills the kernel's log with I/O errors, as if a disk had failed.
+fn hold_off_probes(claim: &File) {
+    let deadline = Instant::now() + PROBE_TIME;
+    while claim.try_lock().is_err() && Instant::now() < deadline {
+        std::thread::sleep(RETRY_PAUSE / 10);
+    }
 }
 
 /// Unmounts and detaches a device. One that stays in use is flushed and detached all the same:
