@@ -36,3 +36,8 @@ pub const LONGEST_BAND: u64 = 32 * MIB;
 pub const GREATEST_DEPTH: u64 = 32 * MIB;
 /// A client that waits for the start of a fetch waits for all of it.
 pub const LONGEST_FETCH: u64 = 2 * MIB;
+
+// Faults.
+
+/// Wrong bytes decide nothing until so many readings have given them: a cable can spoil one.
+pub const READINGS: u32 = 3;

@@ -81,12 +81,27 @@ pub struct Merged {
     pub needs_repair: bool,
     /// Whether some copy could not be read.
     pub unread: bool,
+    /// Whether some copy has a sector that is not valid.
+    pub garbled: bool,
+    versions: [Option<Version>; SECTORS],
 }
 
 impl Merged {
     /// Whether there are copies, and all are valid and alike.
     pub fn is_unanimous(&self) -> bool {
         !self.needs_repair && !self.lost.contains(&true)
+    }
+
+    /// Takes those sectors from an earlier reading of the same page that it lacks, or has older.
+    pub fn fill_from(&mut self, earlier: &Self) {
+        for index in 0..SECTORS {
+            if self.versions[index] < earlier.versions[index] {
+                let sector = index * SECTOR_PAYLOAD..(index + 1) * SECTOR_PAYLOAD;
+                self.payload[sector.clone()].copy_from_slice(&earlier.payload[sector]);
+                (self.versions[index], self.lost[index]) = (earlier.versions[index], false);
+                self.needs_repair = true;
+            }
+        }
     }
 }
 
@@ -133,15 +148,19 @@ impl PageId {
             lost: [false; SECTORS],
             needs_repair: false,
             unread: copies.iter().any(Option::is_none),
+            garbled: false,
+            versions: [None; SECTORS],
         };
         for (index, out) in merged.payload.chunks_exact_mut(SECTOR_PAYLOAD).enumerate() {
             let sectors = copies.iter().flatten().map(|copy| &copy[index * SECTOR..][..SECTOR]);
             let valid: smallvec::SmallVec<[_; 4]> = sectors
                 .filter_map(|sector| Some((self.version_of(sector, index)?, sector)))
                 .collect();
+            merged.garbled |= valid.len() < copies.iter().flatten().count();
             match valid.iter().max_by_key(|(version, _)| *version) {
                 Some((newest, sector)) => {
                     out.copy_from_slice(&sector[..SECTOR_PAYLOAD]);
+                    merged.versions[index] = Some(*newest);
                     let current = valid.iter().filter(|(version, _)| version == newest).count();
                     merged.needs_repair |= current < copies.len();
                 }

@@ -8,6 +8,7 @@ use bytes::Bytes;
 use super::medium::{Copies, Gone, Medium};
 use crate::base::buffer::Buffer;
 use crate::base::position::{LogPosition, Run};
+use crate::base::tuning::READINGS;
 use crate::format::frame::{Header, LogId, Logged, Record};
 use crate::format::{CHUNK_BLOCKS, LogStart};
 
@@ -51,6 +52,10 @@ struct Frame {
     blocks: Vec<Logged>,
 }
 
+fn holds(copy: &Option<Bytes>, logged: Logged) -> bool {
+    copy.as_ref().is_some_and(|copy| crc32fast::hash(copy) == logged.crc)
+}
+
 impl Reader {
     pub fn new(medium: Rc<dyn Medium>, id: LogId) -> Self {
         Self { medium, id, fallback: None, windows: VecDeque::new(), blind: None }
@@ -86,10 +91,37 @@ impl Reader {
         (copies, own)
     }
 
+    /// Looks for something until enough fresh readings have lacked it. One wrong read of a lone copy
+    /// would otherwise pass for the end of the log.
+    async fn insist<T>(&mut self, look: impl AsyncFn(&mut Self) -> Option<T>) -> Option<T> {
+        let (before, mut blind, mut misses) = (self.blind, None, 0);
+        for _ in 0..2 * READINGS {
+            self.blind = None;
+            let found = look(self).await;
+            misses += u32::from(self.blind.is_none());
+            blind = blind.max(std::mem::replace(&mut self.blind, before));
+            if found.is_some() || misses == READINGS {
+                return found;
+            }
+            self.windows.clear();
+        }
+        self.blind = before.max(blind);
+        None
+    }
+
+    /// The counted copies of a block, if any of them has it right.
+    async fn find(&mut self, logged: Logged) -> Option<(Copies, usize)> {
+        self.insist(async |this| {
+            let (copies, own) = this.counted_copies(logged.position).await;
+            copies.iter().any(|copy| holds(copy, logged)).then_some((copies, own))
+        })
+        .await
+    }
+
     /// A payload block, from any copy that has it right.
     pub async fn block(&mut self, logged: Logged) -> Option<Bytes> {
-        let copies = self.copies(logged.position).await;
-        let good = copies.into_iter().flatten().find(|copy| crc32fast::hash(copy) == logged.crc)?;
+        let (copies, _) = self.find(logged).await?;
+        let good = copies.into_iter().find(|copy| holds(copy, logged))??;
         // A slice would keep its whole window in memory.
         Some(Buffer::copy_of(&good).freeze())
     }
@@ -97,19 +129,15 @@ impl Reader {
     pub async fn scan(&mut self, state: &LogStart) -> Scan {
         let limit = state.tail + self.medium.blocks();
         let mut scan = Scan { end: state.tail, ..Scan::default() };
-        'frames: while let Some(frame) = self.frame(scan.end, limit).await {
+        'frames: while let Some(frame) =
+            self.insist(async |it| it.frame(scan.end, limit).await).await
+        {
             let (mut uneven, mut even) = (Vec::new(), Vec::new());
             for &block in &frame.blocks {
-                let (copies, own) = self.counted_copies(block.position).await;
-                let good = |copy: &Option<Bytes>| {
-                    copy.as_ref().is_some_and(|copy| crc32fast::hash(copy) == block.crc)
-                };
-                if own > 0 && copies[..own].iter().all(good) {
-                    even.push(block);
-                } else if copies.iter().any(good) {
-                    uneven.push(block);
-                } else {
-                    break 'frames;
+                let Some((copies, own)) = self.find(block).await else { break 'frames };
+                match own > 0 && copies[..own].iter().all(|copy| holds(copy, block)) {
+                    true => even.push(block),
+                    false => uneven.push(block),
                 }
             }
             scan.uneven.append(&mut uneven);

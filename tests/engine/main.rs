@@ -16,6 +16,7 @@ mod inherited;
 mod journals;
 mod layers;
 mod members;
+mod misreads;
 mod outages;
 mod progress;
 mod reshape;

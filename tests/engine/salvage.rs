@@ -8,14 +8,14 @@ use stripewise::raid::Level;
 use crate::rig::*;
 
 /// Destroys every copy of the first page of checksums, which follows the map's one page.
-fn destroy_checksums(rig: &Rig) {
+pub fn destroy_checksums(rig: &Rig) {
     for disk in rig.disks.borrow().iter() {
         let map = disk.allocated_blocks().into_iter().find(|&block| block > 29 * MIB);
         map.into_iter().for_each(|map| disk.poke(map + BLOCK64, &noise(1, BLOCK64)));
     }
 }
 
-async fn accept_damaged(volume: &Volume) -> (u64, u64) {
+pub async fn accept_damaged(volume: &Volume) -> (u64, u64) {
     let options = ScrubOptions { accept_damaged: true, ..ScrubOptions::default() };
     let outcome = volume.array().wait_job(volume.array().scrub(options).await.unwrap()).await;
     (outcome.repaired, outcome.unrecoverable)

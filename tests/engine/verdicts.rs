@@ -55,23 +55,6 @@ fn a_write_leaves_alone_the_unreadable_checksums_of_its_neighbours() {
 }
 
 #[test]
-fn one_wrong_read_from_a_member_that_is_catching_up_costs_no_block() {
-    let rig = Rig::new(geometry(Level::Raid5, 6, 16));
-    let data = rig.fill(MIB);
-    rig.serve(&[2], async |volume| {
-        volume.write(8 * MIB, noise(1, MIB), false).await.unwrap();
-        volume.array().set_job_rate(Some(KIB));
-        volume.array().add(rig.disk(2).open(), false).await.unwrap();
-        rig.rot(0, Some(5));
-        rig.disk(2).faults().garbled.insert(rig.data_offset, 0);
-        volume.write(0, data.slice(..BLOCK), false).await.unwrap();
-        volume.drain().await.unwrap();
-        assert!(rig.disk(2).faults().garbled.is_empty());
-        assert!(read(volume, 0, MIB).await.unwrap() == data);
-    });
-}
-
-#[test]
 fn a_rebuild_skips_no_block_that_was_unreadable_for_a_while() {
     for (times, checksums) in (1..12).flat_map(|times| [(times, false), (times, true)]) {
         let rig = if checksums { Rig::new(raid5()) } else { Rig::without_checksums(raid5()) };

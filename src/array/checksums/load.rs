@@ -186,7 +186,7 @@ impl Checksums {
         Ok(pages.zip(copies.iter().map(|copies| &copies[..])).map(merge).collect())
     }
 
-    /// Reads a page again, if a copy of it was unreadable or none was valid.
+    /// Reads a page again, if a copy of it was unreadable or not valid.
     async fn reread(
         &self,
         mut merged: Merged,
@@ -195,13 +195,15 @@ impl Checksums {
     ) -> Result<Merged, IoError> {
         let finding = |merged: &Merged| match (merged.lost.contains(&true), merged.unread) {
             (true, true) => Finding::Unreadable,
-            // A copy that did not answer could be newer than those that did.
-            (true, false) | (false, true) => Finding::Wrong,
-            (false, false) => Finding::Whole,
+            (false, false) if !merged.garbled => Finding::Whole,
+            // Such a copy could be newer than the others.
+            _ => Finding::Wrong,
         };
         if finding(&merged) != Finding::Whole {
             let attempt = async || {
-                merged = self.read_pages(|area| page(area)..page(area) + 1).await?.remove(0);
+                let mut fresh = self.read_pages(|area| page(area)..page(area) + 1).await?.remove(0);
+                fresh.fill_from(&merged);
+                merged = fresh;
                 Ok(finding(&merged))
             };
             effort.spend(&self.members, attempt).await?;

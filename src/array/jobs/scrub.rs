@@ -198,17 +198,23 @@ impl Scrubber {
         let (mut read, mut troubled) = (Vec::new(), Vec::new());
         for column in window.columns(&entries).filter(wanted) {
             let raw = column.raw(&fetched);
-            match column.solve(&raw) {
-                solution
-                    if solution.is_complete() && !column.read_failed(&raw, members.health()) =>
-                {
-                    read.push((column, (raw, solution)))
-                }
-                _ => troubled.push(column),
+            let solution = column.solve(&raw);
+            let would_be_accepted =
+                accepts && (solution.in_doubt || column.entries.contains(&Entry::LOST));
+            if !solution.is_complete()
+                || column.read_failed(&raw, members.health())
+                || would_be_accepted
+            {
+                troubled.push(column);
+            } else {
+                read.push((column, (raw, solution)));
             }
         }
-        let again =
-            try_join_all(troubled.iter().map(|it| healer.read(lock, it, Effort::Utmost))).await?;
+        let reread = async |column| match accepts {
+            true => healer.read_steadily(lock, column).await,
+            false => healer.read(lock, column, Effort::Utmost).await,
+        };
+        let again = try_join_all(troubled.iter().map(reread)).await?;
         read.extend(troubled.into_iter().zip(again.into_iter().map(|it| (it.raw, it.solution))));
 
         let (mut found, mut blanks) = (Findings::default(), Writes::new());

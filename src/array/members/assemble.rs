@@ -130,9 +130,14 @@ fn assemble_forcing(
         let (path, is_partitioned) =
             (journal.path(), journal.first_sector == FirstSector::Partitioned);
         let risk = format!("flushed writes that it no longer holds are lost; {STALE_PARITY}");
-        if is_partitioned && !without_journal {
+        let journals = record.roster.iter().filter(|it| it.is_journal()).count();
+        if (is_partitioned || journals > recalled.len()) && !without_journal {
+            let fate = match is_partitioned {
+                true => "partitioned",
+                false => "put to another use, while its mirror is missing",
+            };
             return Err(Error::Incomplete {
-                why: format!("the array needs its journal, and {path} has been partitioned"),
+                why: format!("the array needs its journal, and {path} has been {fate}"),
                 help: format!("pass --force to read what is left on it: {risk}"),
             });
         }

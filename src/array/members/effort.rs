@@ -10,8 +10,8 @@ use tokio::time::{Instant, sleep};
 
 use super::state::Members;
 use crate::array::error::IoError;
+use crate::base::tuning::READINGS;
 
-const FEWEST_ATTEMPTS: u32 = 3;
 /// [`Members::persistence`] is served in rounds, so that one outage or pause of the server ends one round at most.
 const ROUNDS: u32 = 4;
 const FIRST_PAUSE: Duration = Duration::from_millis(10);
@@ -50,9 +50,9 @@ impl Effort {
             wrong += u32::from(finding == Finding::Wrong);
             match finding {
                 Finding::Whole => break,
-                Finding::Wrong if wrong >= FEWEST_ATTEMPTS => break,
+                Finding::Wrong if wrong >= READINGS => break,
                 Finding::Wrong => {}
-                Finding::Unreadable if attempts >= FEWEST_ATTEMPTS && rounds_left == 0 => break,
+                Finding::Unreadable if attempts >= READINGS && rounds_left == 0 => break,
                 Finding::Unreadable => {
                     sleep(pause).await;
                     pause = LONGEST_PAUSE.min(pause * 2);

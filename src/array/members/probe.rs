@@ -11,6 +11,7 @@ use crate::array::error::{Error, refuse};
 use crate::base::BLOCK;
 use crate::base::buffer::{Buffer, zeros};
 use crate::base::task::within;
+use crate::base::tuning::READINGS;
 use crate::base::units::format_size;
 use crate::format::superblock::{DecodeError, SLOT_OFFSETS, SLOT_ROOM, Superblock, end_slot};
 use crate::format::{Areas, HEAD, SCRATCH_OFFSET};
@@ -123,7 +124,22 @@ pub async fn probe_ends(members: &[Rc<dyn Member>], (_, strangers): &Probed) -> 
     join_all(members.iter().filter(is_headless).map(probe)).await.into_iter().flatten().collect()
 }
 
+/// Reads a slot again while it holds no superblock, since the other may hold an older one.
 async fn read_slot(
+    member: &dyn Member,
+    offset: u64,
+    patience: Duration,
+) -> Result<Vec<u8>, DecodeError> {
+    for _ in 1..READINGS {
+        let slot = read_slot_once(member, offset, patience).await?;
+        if Superblock::decode(&slot).is_ok() {
+            return Ok(slot);
+        }
+    }
+    read_slot_once(member, offset, patience).await
+}
+
+async fn read_slot_once(
     member: &dyn Member,
     offset: u64,
     patience: Duration,

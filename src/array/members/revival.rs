@@ -13,6 +13,7 @@ use super::disk::Disk;
 use super::flights::Effect;
 use super::unflushed::Expected;
 use crate::base::buffer::zeros;
+use crate::base::tuning::READINGS;
 use crate::base::{BLOCK, BLOCK64};
 use crate::format::superblock::{SLOT_OFFSETS, SLOT_ROOM};
 use crate::format::{HEAD, SCRATCH_OFFSET, SECOND_SCRATCH_OFFSET};
@@ -140,17 +141,24 @@ impl<O: Overseer> Contact<'_, O> {
     }
 
     async fn contents(&self, run: &[(u64, Expected)]) -> Result<Vec<Bytes>, Setback> {
-        let held = match run[0].1 {
-            Expected::Data(_) => Bytes::new(),
-            Expected::Sum(_) => self.read_back(run[0].0, run.len() * BLOCK).await?,
+        let kept = |(_, expected): &(u64, Expected)| match expected {
+            Expected::Data(data) => Some(data.clone()),
+            Expected::Sum(_) => None,
         };
-        let block = |(index, (_, expected)): (usize, &(u64, Expected))| match expected {
-            Expected::Data(data) => Ok(data.clone()),
-            Expected::Sum(sum) => Some(held.slice(index * BLOCK..(index + 1) * BLOCK))
-                .filter(|block| crc32fast::hash(block) == *sum)
-                .ok_or(LACKS_WRITES),
-        };
-        run.iter().enumerate().map(block).collect()
+        let mut blocks: Vec<Option<Bytes>> = run.iter().map(kept).collect();
+        for _ in 0..READINGS {
+            if !blocks.contains(&None) {
+                break;
+            }
+            let held = self.read_back(run[0].0, run.len() * BLOCK).await?;
+            for (index, (_, expected)) in run.iter().enumerate() {
+                let block = held.slice(index * BLOCK..(index + 1) * BLOCK);
+                if matches!(expected, Expected::Sum(sum) if crc32fast::hash(&block) == *sum) {
+                    blocks[index] = Some(block);
+                }
+            }
+        }
+        blocks.into_iter().collect::<Option<_>>().ok_or(LACKS_WRITES)
     }
 
     async fn read_back(&self, offset: u64, len: usize) -> Result<Bytes, Setback> {

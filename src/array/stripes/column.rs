@@ -98,6 +98,20 @@ impl<'a> Column<'a> {
         })
     }
 
+    /// Of two readings of a block, the later, unless a checksum has proven the earlier. So passing
+    /// faults that strike different members in turn do not add up.
+    pub fn better(
+        &self,
+        role: usize,
+        earlier: Option<Bytes>,
+        later: Option<Bytes>,
+    ) -> Option<Bytes> {
+        let entry = self.entries.get(role).copied().or_else(|| self.checksum_of(role));
+        let is_proven =
+            |block: &Bytes| entry.is_some_and(|it| it != Entry::UNCHECKED && it.accepts(block));
+        earlier.clone().filter(is_proven).or(later).or(earlier)
+    }
+
     pub fn raw(&self, fetched: &Fetched) -> Blocks {
         self.roles().map(|role| fetched.share(self.place(role), BLOCK)).collect()
     }

@@ -15,6 +15,7 @@ use crate::base::buffer::zero_slice;
 use crate::base::counter::Counter;
 use crate::base::position::Address;
 use crate::base::task::Uncancelled;
+use crate::base::tuning::READINGS;
 use crate::format::page::Entry;
 
 pub struct Healer {
@@ -92,30 +93,53 @@ impl Healer {
             let access = |role: usize| column.place(role).access(BLOCK as u32);
             let reads = join_all(column.roles().map(|role| self.members.read(access(role)))).await;
             let mut unreadable = reads.contains(&Err(ReadError::Unreadable));
-            let reads = reads.into_iter().zip(&raw).map(|(new, old)| new.ok().or(old.clone()));
-            raw = reads.collect();
+            for (role, new) in reads.into_iter().enumerate() {
+                raw[role] = column.better(role, raw[role].take(), new.ok());
+            }
             solution = column.solve(&raw);
             if !solution.is_complete() && self.members.record().checksums {
                 // A member that is catching up may be out of date, but the checksums would show it.
-                let lacking = column.roles().filter(|&role| raw[role].is_none()).map(access);
-                let lacking: Vec<_> =
-                    lacking.filter(|it| self.members.is_catching_up(it.slot)).collect();
-                let fresh = self.members.fetch_returning(&lacking).await;
-                let latest = |place| {
-                    Some((place, fresh.share(place, BLOCK).or(returned.share(place, BLOCK))?))
+                let lacks = |&role: &usize| {
+                    raw[role].is_none() && self.members.is_catching_up(column.place(role).slot)
                 };
-                returned = lacking.iter().filter_map(|it| latest(it.place())).collect();
-                unreadable |= lacking.iter().any(|it| returned.block(it.place()).is_none());
+                let lacking: Vec<usize> = column.roles().filter(lacks).collect();
+                let reads: Vec<_> = lacking.iter().copied().map(access).collect();
+                let fresh = self.members.fetch_returning(&reads).await;
+                let best = |&role: &usize| {
+                    let [old, new] =
+                        [&returned, &fresh].map(|it| it.share(column.place(role), BLOCK));
+                    Some((column.place(role), column.better(role, old, new)?))
+                };
+                returned = lacking.iter().filter_map(best).collect();
+                unreadable |= reads.iter().any(|it| returned.block(it.place()).is_none());
                 solution = column.solve(&column.filled(&raw, &returned));
             }
             Ok(match solution.is_complete() {
                 true => Finding::Whole,
                 false if unreadable => Finding::Unreadable,
+                false if column.confirmed(&raw).is_some() => Finding::Whole,
                 false => Finding::Wrong,
             })
         };
         effort.spend(&self.members, attempt).await?;
         Ok(Reading { raw, solution, returned, effort })
+    }
+
+    /// Reads a column until two readings in a row agree, for bytes that nothing else can vouch for.
+    pub async fn read_steadily(
+        &self,
+        lock: &ReadLock,
+        column: &Column<'_>,
+    ) -> Result<Reading, IoError> {
+        let mut reading = self.read(lock, column, Effort::Utmost).await?;
+        for _ in 0..2 * READINGS {
+            let earlier =
+                std::mem::replace(&mut reading, self.read(lock, column, Effort::Utmost).await?);
+            if earlier.raw == reading.raw {
+                break;
+            }
+        }
+        Ok(reading)
     }
 
     /// What members in sync hold wrongly or could not read, with what it should be.

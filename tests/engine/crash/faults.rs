@@ -15,6 +15,7 @@ use stripewise::member::sim::{Faults, SimDisk};
 use stripewise::raid::Spread;
 
 use super::OUTAGES;
+use super::checks::newest_record;
 use super::clients::HOT;
 use super::trial::{Boot, Trial};
 use crate::rig::{noise, sleep_ms};
@@ -64,6 +65,25 @@ impl Trial {
         }
     }
 
+    /// Has devices give wrong bytes once for each block, after one of these numbers of good reads.
+    /// Says whether the array is one that must bear it.
+    pub fn garble_reads(&self, good_reads: &[u32]) -> bool {
+        let disks = self.rig.disks.borrow();
+        // Nothing can check the old Q that a small write builds on.
+        let has_q =
+            newest_record(&disks).geometries().any(|it| it.has_parity() && it.tolerance() > 1);
+        let bears = self.checksums && !has_q;
+        for disk in disks.iter().filter(|_| bears && self.below(3) > 0) {
+            let (blocks, good_reads) = (disk.allocated_blocks(), self.pick(good_reads));
+            disk.faults().garbled = blocks.into_iter().map(|it| (it, good_reads)).collect();
+        }
+        bears
+    }
+
+    pub fn end_garbling(&self) {
+        self.rig.disks.borrow().iter().for_each(|disk| disk.faults().garbled.clear());
+    }
+
     /// Whether the array has dealt with every disk that broke, and has none with rot. If not,
     /// another that drops out could take it beyond its redundancy.
     pub fn is_calm(&self, status: &ArrayStatus) -> bool {
@@ -80,6 +100,7 @@ impl Trial {
         super::trial::eventually("the outage", flush).await.unwrap();
         self.until("the outage", || service.array().status().state != State::Failed).await;
         step(&this.troubles);
+        self.end_garbling();
         self.check_roster(service, this);
         for path in service.array().absent_paths() {
             let index = self.index_of(&path);
@@ -153,6 +174,9 @@ impl Trial {
         sleep_ms(self.pick(&[1, 20, 300, 1200, 4000, 20_000])).await;
         let failed = service.array().status().state == State::Failed;
         self.count_by("outage beyond redundancy", failed.into());
+        if self.below(4) == 0 && self.garble_reads(&[0, 0, 1]) {
+            self.count("wrong reads that pass after an outage");
+        }
         for &index in &hit {
             set(index, false);
             sleep_ms(self.below(stagger) as u64).await;

@@ -1,9 +1,5 @@
 //! Faults that pass, and that strike while the array starts.
 
-use std::rc::Rc;
-
-use stripewise::member::sim::SimDisk;
-
 use super::checks::newest_record;
 use super::clients::HOT;
 use super::history::Crash;
@@ -88,24 +84,9 @@ impl Trial {
         }
     }
 
-    /// Sometimes has members give wrong bytes once for each block of data.
-    pub fn garble_reads(&self, crash: Crash) {
-        let disks = self.rig.disks.borrow();
-        let record = newest_record(&disks);
-        // Nothing can check the old Q that a small write builds on.
-        let has_q = record.geometries().any(|it| it.has_parity() && it.tolerance() > 1);
-        if !self.checksums || has_q || !self.strikes(crash) {
-            return;
-        }
-        self.count("wrong reads that pass during a start");
-        let is_member = |disk: &&Rc<SimDisk>| {
-            record.roster.iter().any(|it| it.is_member() && it.path == disk.info().path)
-        };
-        for disk in disks.iter().filter(is_member).filter(|_| self.below(3) > 0) {
-            // The fifth is the last that recovery makes of a column before it decides.
-            let (mut blocks, good_reads) = (disk.allocated_blocks(), self.pick(&[0, 0, 1, 4, 4]));
-            blocks.retain(|block| record.areas.arena().contains(block));
-            disk.faults().garbled = blocks.into_iter().map(|it| (it, good_reads)).collect();
+    pub fn garble_start(&self, crash: Crash) {
+        if self.strikes(crash) && self.garble_reads(&[0, 0, 1, 2, 3, 4, 4]) {
+            self.count("wrong reads that pass during a start");
         }
     }
 }

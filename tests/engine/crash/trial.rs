@@ -264,7 +264,7 @@ impl Trial {
         if self.below(4) == 0 {
             power.cut_after(self.below(250) as u64);
         }
-        self.garble_reads(crash);
+        self.garble_start(crash);
         self.fail_first_flushes(this, crash);
         let start = async {
             let (opened, glitch) =
@@ -279,7 +279,7 @@ impl Trial {
         };
         let Some(service) = service else { return false };
         power.cut_after(u64::MAX);
-        self.rig.disks.borrow().iter().for_each(|disk| disk.faults().garbled.clear());
+        self.end_garbling();
         self.check_start(&service, this, crash).await;
         self.spare_losses.set(service.array().status().tolerance);
         if last {

@@ -1,0 +1,156 @@
+//! Wrong bytes that a second reading would put right decide nothing.
+
+use stripewise::array::CreateOptions;
+use stripewise::base::{BLOCK, BLOCK64, KIB, MIB};
+use stripewise::format::superblock::SLOT_OFFSETS;
+use stripewise::raid::Level;
+
+use crate::rig::*;
+use crate::salvage::{accept_damaged, destroy_checksums};
+
+#[test]
+fn one_wrong_read_from_a_member_that_is_catching_up_costs_no_block() {
+    let rig = Rig::new(geometry(Level::Raid5, 6, 16));
+    let data = rig.fill(MIB);
+    rig.serve(&[2], async |volume| {
+        volume.write(8 * MIB, noise(1, MIB), false).await.unwrap();
+        volume.array().set_job_rate(Some(KIB));
+        volume.array().add(rig.disk(2).open(), false).await.unwrap();
+        rig.rot(0, Some(5));
+        rig.disk(2).faults().garbled.insert(rig.data_offset, 0);
+        volume.write(0, data.slice(..BLOCK), false).await.unwrap();
+        volume.drain().await.unwrap();
+        assert!(rig.disk(2).faults().garbled.is_empty());
+        assert!(read(volume, 0, MIB).await.unwrap() == data);
+    });
+}
+
+#[test]
+fn wrong_reads_that_take_turns_among_members_cost_no_block() {
+    let rig = Rig::new(geometry(Level::Raid5, 6, 16));
+    let data = rig.fill(MIB);
+    let absent = rig.geometry.stripe_at(0).places[4].slot.index();
+    rig.serve(&[absent], async |volume| {
+        for role in 0..4 {
+            let (disk, offset) = rig.place(0, Some(role));
+            disk.faults().garbled.insert(offset, role as u32);
+        }
+        // Its member is absent, so all the others are read.
+        let block = read(volume, 64 * KIB, BLOCK64).await.unwrap();
+        assert!(block == data[64 << 10..][..BLOCK]);
+    });
+}
+
+#[test]
+fn one_wrong_read_does_not_end_a_log_early() {
+    for (journals, absent, in_header) in [(1, &[][..], false), (1, &[], true), (0, &[0], false)] {
+        let rig = Rig::with(0, 32 * MIB, journals, &CreateOptions::new("test", raid5()));
+        let data = noise(1, BLOCK64);
+        boot(async {
+            let volume = rig.open_with(absent, small_cache()).await;
+            volume.write(0, data.clone(), true).await.unwrap();
+        });
+        let mut copies = 0;
+        for disk in rig.disks.borrow().iter() {
+            for at in disk.allocated_blocks().into_iter().filter(|&it| disk.peek(it, BLOCK) == data)
+            {
+                disk.faults().garbled.insert(at - u64::from(in_header) * BLOCK64, 0);
+                copies += 1;
+            }
+        }
+        assert!(copies > 0);
+        assert!(rig.contents(absent, BLOCK64) == data);
+    }
+}
+
+#[test]
+fn checksums_that_were_read_once_are_not_lost_with_a_destroyed_sector_of_their_page() {
+    for good_reads in 0..5 {
+        let rig = Rig::new(raid5());
+        let data = rig.fill(MIB);
+        for disk in rig.disks.borrow().iter() {
+            let first_entry = crc32fast::hash(&data[..BLOCK]).to_le_bytes();
+            let mut pages = disk.allocated_blocks();
+            pages.retain(|&at| at > rig.data_offset && disk.peek(at, 4) == first_entry[..]);
+            for page in pages {
+                disk.poke(page + BLOCK64 - 100, &[7; 16]);
+                disk.faults().garbled.insert(page, good_reads);
+            }
+        }
+        rig.serve(&[], async |volume| {
+            volume.write(200 * KIB, data.slice(200 << 10..204 << 10), false).await.unwrap();
+            volume.drain().await.unwrap();
+            assert_eq!(volume.status().array.given_up.table_pages, 1);
+            rig.disks.borrow().iter().for_each(|disk| disk.faults().garbled.clear());
+            assert!(read(volume, 0, 128 * KIB).await.unwrap() == data[..128 << 10]);
+        });
+    }
+}
+
+#[test]
+fn a_start_goes_by_the_newest_superblock_though_it_is_misread_once() {
+    let rig = Rig::new(geometry(Level::Raid1, 2, 16));
+    let data = rig.fill(MIB);
+    for disk in rig.disks.borrow().iter() {
+        disk.faults().garbled = SLOT_OFFSETS.map(|at| (at, 0)).into();
+    }
+    assert!(rig.contents(&[], MIB) == data);
+}
+
+#[test]
+fn an_old_copy_of_the_map_does_not_replace_a_new_one_that_is_misread_once() {
+    let rig = Rig::new(geometry(Level::Raid1, 2, 16));
+    let map = |index| rig.disk(index).allocated_blocks().into_iter().find(|&at| at > 29 * MIB);
+    let [first, second] = [0, 1].map(|index| map(index).unwrap());
+    let old = rig.disk(0).peek(first, BLOCK);
+    let data = rig.fill(MIB);
+    rig.disk(0).poke(first, &old);
+    rig.disk(1).faults().garbled.insert(second, 0);
+    assert!(rig.contents(&[], MIB) == data);
+}
+
+#[test]
+fn one_wrong_read_does_not_keep_redundancy_from_confirming_lost_checksums() {
+    for good_reads in 0..5 {
+        let rig = Rig::new(raid5());
+        let data = rig.fill(MIB);
+        destroy_checksums(&rig);
+        rig.serve(&[], async |volume| {
+            let (disk, offset) = rig.place(16 * KIB, None);
+            disk.faults().garbled.insert(offset, good_reads);
+            volume.write(0, data.slice(..BLOCK), false).await.unwrap();
+            volume.drain().await.unwrap();
+            assert_eq!(volume.status().array.given_up.by_write, 0, "{good_reads}");
+        });
+    }
+}
+
+#[test]
+fn a_forced_scrub_accepts_what_the_members_hold_and_not_a_wrong_reading_of_it() {
+    for good_reads in 0..7 {
+        let rig = Rig::new(geometry(Level::Raid0, 2, 16));
+        let data = rig.fill(MIB);
+        destroy_checksums(&rig);
+        rig.serve(&[], async |volume| {
+            let (disk, offset) = rig.place(0, None);
+            disk.faults().garbled.insert(offset, good_reads);
+            accept_damaged(volume).await;
+            disk.faults().garbled.clear();
+        });
+        assert!(rig.contents(&[], MIB) == data, "{good_reads}");
+    }
+}
+
+#[test]
+fn errors_that_pass_while_the_end_of_a_log_is_sought_refuse_no_start() {
+    for failures in 1..=4 {
+        let rig = Rig::with(0, 32 * MIB, 1, &CreateOptions::new("test", raid5()));
+        let data = noise(1, BLOCK64);
+        boot(async { rig.open().await.write(0, data.clone(), true).await.unwrap() });
+        let journal = rig.disk(4);
+        let mut blocks = journal.allocated_blocks().into_iter();
+        let last = blocks.find(|&at| journal.peek(at, BLOCK) == data).unwrap();
+        journal.faults().weak.insert(last + BLOCK64, failures);
+        assert!(rig.contents(&[], BLOCK64) == data, "{failures}");
+    }
+}
