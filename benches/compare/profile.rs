@@ -34,12 +34,12 @@ fn recording_micros(load: &Load, span: u64) -> f64 {
                 (random.u64(..span / load.block) * load.block, black_box(load.block));
             let (request, now) = (Request { action: Action::Read, offset, length }, clock());
             let serial = black_box(&mut sampler).arrive(request, now.as_secs_f64(), gauges);
-            tickets.push((serial, black_box(&mut recorder).arrive(false, offset, length, || now)));
+            tickets.push((serial, black_box(&mut recorder).arrive(false, offset, length, now)));
         }
         for (serial, ticket) in tickets.drain(..) {
             let now = clock();
             black_box(&mut sampler).finish(serial, now.as_secs_f64());
-            black_box(&mut recorder).finish(ticket, || now);
+            black_box(&mut recorder).finish(ticket, now);
         }
     }
     1e6 * clock().as_secs_f64() / f64::from(BATCHES * load.depth)

@@ -10,7 +10,7 @@ use uuid::Uuid;
 
 use super::advisor::Stopwatches;
 use super::scan;
-use super::sight::{Sight, look_at};
+use super::sight::{Sight, look_at, report_of};
 use super::stop::Stop;
 use crate::array::{self, MemberReport};
 use crate::base::complaint::Complaint;
@@ -34,12 +34,6 @@ pub async fn open_members(
         OpenOptions { read_only: config.settings.read_only, exclusive: true, io: config.io };
     let opened = member::open_each(names, &options).await?.into_iter();
     Ok(opened.map(|opened| opened.map(|member| stopwatches.watch(member))).collect())
-}
-
-/// What a device's superblock says.
-pub async fn report_of(member: &Rc<dyn Member>) -> Option<MemberReport> {
-    let report = array::examine(std::slice::from_ref(member)).await.members.pop();
-    report.filter(|report| !report.from_end_copy)
 }
 
 /// Opens and recovers an array. Also returns the devices that it had to do without.

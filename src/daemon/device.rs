@@ -6,14 +6,19 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-use super::advisor::Recording;
-use super::latency::{Latency, Requests};
 use super::served::ServedArray;
 use super::stop::Stop;
 use crate::array::IoError;
 use crate::cache::{Service, Volume, ZeroOptions};
 use crate::lab::workload::{Action, Request};
 use crate::nbd::{Device, DeviceError, Extent, Zeroing};
+
+/// A request as the advisor sees it. Prefetches and queries are no part of the load.
+type Kind = Option<Request>;
+
+fn load(action: Action, offset: u64, length: u64) -> Kind {
+    Some(Request { action, offset, length })
+}
 
 pub(super) struct ArrayDevice {
     served: Rc<ServedArray>,
@@ -27,13 +32,9 @@ impl ArrayDevice {
         Self { served, patience, stop }
     }
 
-    fn record(&self, action: Action, offset: u64, length: u64) -> Option<Recording<'_>> {
-        self.served.watcher.record(&self.served.service, Request { action, offset, length })
-    }
-
     async fn run<T>(
         &self,
-        kind: fn(&mut Requests) -> &mut Latency,
+        kind: Kind,
         request: impl AsyncFn(&Rc<Volume>) -> Result<T, IoError>,
     ) -> Result<T, DeviceError> {
         self.timed(kind, async |service, patience| service.request(patience, request).await).await
@@ -42,15 +43,23 @@ impl ArrayDevice {
     /// Runs one request, and records how long it took and how it ended.
     async fn timed<T>(
         &self,
-        kind: fn(&mut Requests) -> &mut Latency,
+        kind: Kind,
         request: impl AsyncFnOnce(&Rc<Service>, Duration) -> Result<T, IoError>,
     ) -> Result<T, DeviceError> {
-        let start = Instant::now();
+        let (ServedArray { watcher, service, .. }, start) = (&*self.served, Instant::now());
+        let recording = kind.and_then(|it| watcher.record(service, it, start));
         let patience = self.patience.max(self.served.config.borrow().outage_wait);
-        let outcome = request(&self.served.service, patience).await;
+        let outcome = request(service, patience).await;
         let outcome = outcome.map_err(|error| self.verdict(error, patience));
-        let mut requests = self.served.requests.borrow_mut();
-        kind(&mut requests).record(start.elapsed());
+        let (mut requests, end) = (self.served.requests.borrow_mut(), Instant::now());
+        recording.into_iter().for_each(|recording| recording.finish(end));
+        let latency = match kind.map(|it| it.action) {
+            Some(Action::Read) => &mut requests.read,
+            Some(Action::Write | Action::FuaWrite) => &mut requests.write,
+            Some(Action::Flush) => &mut requests.flush,
+            Some(Action::Trim) | None => &mut requests.other,
+        };
+        latency.record(end - start);
         requests.errors +=
             u64::from(matches!(outcome, Err(error) if error != DeviceError::Stopped));
         outcome
@@ -75,20 +84,20 @@ impl ArrayDevice {
 
 impl Device for ArrayDevice {
     async fn read(&self, offset: u64, len: usize) -> Result<Vec<Bytes>, DeviceError> {
-        let _recording = self.record(Action::Read, offset, len as u64);
-        self.run(|all| &mut all.read, async |volume| volume.read(offset, len).await).await
+        self.run(load(Action::Read, offset, len as u64), async |volume| {
+            volume.read(offset, len).await
+        })
+        .await
     }
 
     async fn write(&self, offset: u64, data: Bytes, fua: bool) -> Result<(), DeviceError> {
         let action = if fua { Action::FuaWrite } else { Action::Write };
-        let _recording = self.record(action, offset, data.len() as u64);
         let write = async |volume: &Rc<Volume>| volume.write(offset, data.clone(), fua).await;
-        self.run(|all| &mut all.write, write).await
+        self.run(load(action, offset, data.len() as u64), write).await
     }
 
     async fn flush(&self) -> Result<(), DeviceError> {
-        let _recording = self.record(Action::Flush, 0, 0);
-        self.run(|all| &mut all.flush, async |volume| volume.flush().await).await
+        self.run(load(Action::Flush, 0, 0), async |volume| volume.flush().await).await
     }
 
     async fn zero(&self, offset: u64, len: u64, how: Zeroing) -> Result<(), DeviceError> {
@@ -96,28 +105,26 @@ impl Device for ArrayDevice {
         if fast && !self.served.service.volume().zero_is_fast(offset, len, may_trim) {
             return Err(DeviceError::NotSupported);
         }
-        let _recording = self.record(Action::Trim, offset, len);
         let options = ZeroOptions { may_trim, fua };
         let zero = async |service: &Rc<Service>, patience| {
             service.zero(patience, offset, len, options).await
         };
-        self.timed(|all| &mut all.other, zero).await
+        self.timed(load(Action::Trim, offset, len), zero).await
     }
 
     async fn trim(&self, offset: u64, len: u64, fua: bool) -> Result<(), DeviceError> {
-        let _recording = self.record(Action::Trim, offset, len);
         let trim =
             async |service: &Rc<Service>, patience| service.trim(patience, offset, len, fua).await;
-        self.timed(|all| &mut all.other, trim).await
+        self.timed(load(Action::Trim, offset, len), trim).await
     }
 
     async fn prefetch(&self, offset: u64, len: u64) -> Result<(), DeviceError> {
-        self.run(|all| &mut all.other, async |volume| volume.prefetch(offset, len).await).await
+        self.run(None, async |volume| volume.prefetch(offset, len).await).await
     }
 
     async fn extents(&self, offset: u64, len: u64) -> Result<Vec<Extent>, DeviceError> {
         let describe = async |volume: &Rc<Volume>| volume.extents(offset, len).await;
-        let extents = self.run(|all| &mut all.other, describe).await?;
+        let extents = self.run(None, describe).await?;
         Ok(extents.into_iter().map(|run| Extent { length: run.length, hole: run.hole }).collect())
     }
 }

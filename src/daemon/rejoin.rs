@@ -8,8 +8,8 @@ use futures_util::future::join_all;
 use tokio::time::{Instant, sleep};
 use tracing::{debug, info};
 
-use super::assemble::report_of;
 use super::served::ServedArray;
+use super::sight::report_of;
 use super::stop::Stop;
 use crate::nbd::Uri;
 

@@ -114,7 +114,7 @@ impl ServedArray {
     /// another disk: one of this array's own, or a spare of the config that is blank.
     pub(super) async fn open_unattended(&self, name: &str) -> Result<Rc<dyn Member>> {
         let member = self.open_member(name).await?;
-        let report = assemble::report_of(&member).await;
+        let report = super::sight::report_of(&member).await;
         if report.is_none_or(|it| it.uuid != self.array().uuid() || it.reused) {
             let is_spare = self.config.borrow().spares.iter().any(|spare| spare == name);
             ensure!(is_spare, "it does not hold a member of this array");

@@ -37,10 +37,16 @@ pub async fn look(name: &str) -> Sight {
     let options = OpenOptions { io: Io::Buffered, ..OpenOptions::inspect() };
     let silent = || OpenError::Io { path: name.into(), cause: std::io::ErrorKind::TimedOut.into() };
     match within(PATIENCE, member::open(name, &options)).await.unwrap_or_else(|| Err(silent())) {
-        Ok(member) => match array::examine(std::slice::from_ref(&member)).await.members.pop() {
-            Some(report) if !report.from_end_copy => Sight::Member(member, report.into()),
-            _ => Sight::Other,
+        Ok(member) => match report_of(&member).await {
+            Some(report) => Sight::Member(member, report.into()),
+            None => Sight::Other,
         },
         Err(error) => Sight::Unopened(error),
     }
+}
+
+/// What a device's superblock says.
+pub async fn report_of(member: &Rc<dyn Member>) -> Option<MemberReport> {
+    let report = array::examine(std::slice::from_ref(member)).await.members.pop();
+    report.filter(|report| !report.from_end_copy)
 }

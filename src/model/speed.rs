@@ -7,6 +7,8 @@
 //! A rotating disk answers writes from its cache, and carries them out among later commands. So
 //! only reads that no write came shortly before say how fast it is.
 
+use std::ops::Range;
+
 use serde::{Deserialize, Serialize};
 
 use super::disk::Direction::{self, Read, Write};
@@ -44,6 +46,24 @@ pub struct Timing {
     pub since_previous: f64,
     /// From the last write to a rotating disk until this command ended.
     pub since_write: f64,
+}
+
+impl Timing {
+    /// Of a command that had its member to itself, long after any write.
+    pub fn alone(direction: Direction, range: Range<u64>, latency: f64, previous_end: u64) -> Self {
+        let (offset, length) = (range.start, range.end - range.start);
+        Self {
+            direction,
+            offset,
+            length,
+            latency,
+            depth: 1,
+            bytes_in_flight: length,
+            previous_end,
+            since_previous: latency,
+            since_write: f64::INFINITY,
+        }
+    }
 }
 
 /// The normal equations of a least-squares fit.
@@ -215,17 +235,7 @@ mod tests {
             drive.submit(Command { direction: Read, offset, length }, ());
             let (end, ()) = drive.start(now).unwrap();
             let latency = (end - now) as f64 / 1e9;
-            estimate.add(&Timing {
-                direction: Read,
-                offset,
-                length,
-                latency,
-                depth: 1,
-                bytes_in_flight: length,
-                previous_end,
-                since_previous: latency,
-                since_write: f64::INFINITY,
-            });
+            estimate.add(&Timing::alone(Read, offset..offset + length, latency, previous_end));
             (now, previous_end) = (end, offset + length);
         }
         estimate.disk()

@@ -1,5 +1,6 @@
 //! The advisor of a running array: what it records and remembers. `review` acts on that.
 
+mod probe;
 mod replayer;
 mod review;
 mod stopwatch;
@@ -59,14 +60,21 @@ pub(super) struct Recording<'a> {
     serial: u64,
     /// The profile has only reads and writes.
     ticket: Option<Ticket>,
+    end: Option<Instant>,
+}
+
+impl Recording<'_> {
+    pub fn finish(mut self, end: Instant) {
+        self.end = Some(end);
+    }
 }
 
 impl Drop for Recording<'_> {
     fn drop(&mut self) {
-        let (Watcher { sampler, recorder, .. }, now) =
-            (self.watcher, self.watcher.origin.elapsed());
+        let Watcher { sampler, recorder, origin, .. } = self.watcher;
+        let now = self.end.unwrap_or_else(Instant::now) - *origin;
         sampler.borrow_mut().finish(self.serial, now.as_secs_f64());
-        self.ticket.into_iter().for_each(|ticket| recorder.borrow_mut().finish(ticket, || now));
+        self.ticket.into_iter().for_each(|ticket| recorder.borrow_mut().finish(ticket, now));
     }
 }
 
@@ -114,20 +122,29 @@ impl Watcher {
         self.settings.get().mode != AdvisorMode::Off
     }
 
-    pub(super) fn record(&self, service: &Service, request: Request) -> Option<Recording<'_>> {
+    pub(super) fn record(
+        &self,
+        service: &Service,
+        request: Request,
+        now: Instant,
+    ) -> Option<Recording<'_>> {
         self.is_on().then(|| {
             if self.quiet.replace(false) {
                 self.unsaved.set(true);
                 self.woken.notify_one();
             }
-            let (Request { action, offset, length }, now) = (request, self.origin.elapsed());
+            let (Request { action, offset, length }, now) = (request, now - self.origin);
             let gauges =
                 || Gauges::of(&service.volume(), (thread_seconds(), self.stopwatches.work()));
             let serial = self.sampler.borrow_mut().arrive(request, now.as_secs_f64(), gauges);
-            let arrive = || {
-                self.recorder.borrow_mut().arrive(action != Action::Read, offset, length, || now)
-            };
-            Recording { watcher: self, serial, ticket: (request.bytes() > 0).then(arrive) }
+            let arrive =
+                || self.recorder.borrow_mut().arrive(action != Action::Read, offset, length, now);
+            Recording {
+                watcher: self,
+                serial,
+                ticket: (request.bytes() > 0).then(arrive),
+                end: None,
+            }
         })
     }
 }

@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use tracing::{debug, info, warn};
 
+use super::probe::probe;
 use super::{Memory, Standing};
 use crate::array::{MemberState, ReshapePreview, ReshapeRequest, State};
 use crate::base::units::format_duration;
@@ -68,7 +69,7 @@ impl ServedArray {
             (latest(), members.iter().find(|it| it.state == MemberState::Active));
         if let Some(member) = active.filter(|_| is_wanted && before.is_some())
             && let Some(timings) =
-                watcher.stopwatches.probe(&member.path, || latest() == before).await
+                probe(&watcher.stopwatches, &member.path, || latest() == before).await
         {
             watcher.memory.lock().await.speed.take_probe(&timings);
             watcher.unsaved.set(true);

@@ -3,18 +3,15 @@
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::io;
-use std::path::Path;
 use std::rc::{Rc, Weak};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use bytes::Bytes;
-use tokio::time::{sleep, timeout};
 
-use crate::base::{BLOCK64, MIB};
 use crate::lab::simulate::nominal_cost;
 use crate::member::{Member, MemberInfo, Op};
 use crate::model::disk::Direction;
-use crate::model::speed::{Timing, WRITE_SHADOW};
+use crate::model::speed::Timing;
 
 /// After each collection a member's first commands are all timed, and then a burst in each period.
 const FIRST: u32 = 256;
@@ -23,9 +20,6 @@ const BURST: u32 = 128;
 /// The start of a burst does not know what is already in flight, so it is not kept.
 const RUN_UP: u32 = 32;
 const MOST_KEPT: usize = 512;
-/// A probe makes this many reads, of which one in eight is long, and gives up after this time.
-const PROBE_READS: u64 = 64;
-const PROBE_TIME: Duration = Duration::from_millis(2500);
 
 /// The stopwatches of one array's members.
 #[derive(Clone, Default)]
@@ -73,47 +67,14 @@ impl Stopwatches {
         self.among(wanted).iter().flat_map(take).collect()
     }
 
-    /// Times reads all over a member while nothing else uses it, for as long as `may` holds. A file
-    /// is left alone, since its holes take no time.
-    pub(super) async fn probe(&self, path: &str, may: impl Fn() -> bool) -> Option<Vec<Timing>> {
-        let timed = self.among(|it| it == path).pop().filter(|_| !Path::new(path).is_file())?;
-        let (member, stopwatch) = (&timed.member, &timed.stopwatch);
-        let blocks = member.info().size.checked_sub(8 * MIB)? / BLOCK64;
-        let (mut timings, mut random, mut end) = (Vec::new(), fastrand::Rng::with_seed(0), None);
-        let reads = async {
-            while (timings.len() as u64) < PROBE_READS {
-                may().then_some(())?;
-                if stopwatch.since_write() < WRITE_SHADOW {
-                    sleep(Duration::from_millis(20)).await;
-                    continue;
-                }
-                let length = if timings.len() % 8 == 7 { 8 * MIB } else { BLOCK64 };
-                let (offset, issued) = (random.u64(..=blocks) * BLOCK64, stopwatch.issued.get());
-                let began = Instant::now();
-                member.read(offset, length as usize).await.ok()?;
-                let (latency, was_alone) =
-                    (began.elapsed().as_secs_f64(), stopwatch.issued.get() == issued);
-                let previous = std::mem::replace(&mut end, was_alone.then_some(offset + length));
-                timings.extend(previous.filter(|_| was_alone).map(|previous_end| Timing {
-                    direction: Direction::Read,
-                    offset,
-                    length,
-                    latency,
-                    depth: 1,
-                    bytes_in_flight: length,
-                    previous_end,
-                    since_previous: latency,
-                    since_write: f64::INFINITY,
-                }));
-            }
-            Some(())
-        };
-        timeout(PROBE_TIME, reads).await.ok()?.map(|()| timings)
+    /// The member at a path, untimed, and the stopwatch of its disk.
+    pub(super) fn behind(&self, path: &str) -> Option<(Rc<dyn Member>, Rc<Stopwatch>)> {
+        self.among(|it| it == path).pop().map(|it| (it.member.clone(), it.stopwatch.clone()))
     }
 }
 
 #[derive(Default)]
-struct Stopwatch {
+pub(super) struct Stopwatch {
     issued: Cell<u32>,
     /// It is kept for a rotating disk only.
     last_write: Cell<Option<Instant>>,
@@ -121,7 +82,12 @@ struct Stopwatch {
 }
 
 impl Stopwatch {
-    fn since_write(&self) -> f64 {
+    /// Changes with every command.
+    pub fn issued(&self) -> u32 {
+        self.issued.get()
+    }
+
+    pub fn since_write(&self) -> f64 {
         self.last_write.get().map_or(f64::INFINITY, |then| then.elapsed().as_secs_f64())
     }
 }

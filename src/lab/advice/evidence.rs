@@ -84,8 +84,8 @@ fn described(workload: &Workload, size: u64) -> Result<Demand> {
         let mut recorder = Recorder::default();
         let mut stream = generator.streams().next().expect("streams never end");
         for _ in 0..DRAWS {
-            let ticket = recorder.arrive(false, 0, stream.request().length, Duration::default);
-            recorder.finish(ticket, Duration::default);
+            let ticket = recorder.arrive(false, 0, stream.request().length, Duration::ZERO);
+            recorder.finish(ticket, Duration::ZERO);
         }
         let sizes = recorder.take().summary().sizes;
         let sized = |direction: &Class| {
@@ -139,15 +139,14 @@ fn traced(replay: &Replay, size: u64, effort: u64) -> Result<Evidence> {
         while let Some(&Reverse((end, ticket))) = in_flight.peek()
             && (end <= now || in_flight.len() >= MAX_CONCURRENCY)
         {
-            recorder.finish(ticket, || end);
+            recorder.finish(ticket, end);
             in_flight.pop();
         }
         let address = record.fit(size, SECTOR as u64).offset;
-        let ticket =
-            recorder.arrive(request.action != Action::Read, address, request.length, || now);
+        let ticket = recorder.arrive(request.action != Action::Read, address, request.length, now);
         in_flight.push(Reverse((now.saturating_add(latency.unwrap_or_default()), ticket)));
     }
-    in_flight.into_iter().for_each(|Reverse((end, ticket))| recorder.finish(ticket, || end));
+    in_flight.into_iter().for_each(|Reverse((end, ticket))| recorder.finish(ticket, end));
     let tally = recorder.take();
     let tally = recorder.with_open_watches(&tally);
     let summary = tally.summary();

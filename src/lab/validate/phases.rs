@@ -79,13 +79,13 @@ impl Target for Watched {
     async fn perform(&self, request: Request) -> Result<()> {
         let (write, clock) = (request.action == Action::Write, || self.timeline.now());
         let ticket =
-            self.recorder.borrow_mut().arrive(write, request.offset, request.length, clock);
+            self.recorder.borrow_mut().arrive(write, request.offset, request.length, clock());
         let volume = self.rig.volume().context("the array is bare")?;
         let gauges = || Gauges::of(volume, Default::default());
         let serial = self.sampler.borrow_mut().arrive(request, clock().as_secs_f64(), gauges);
         let outcome = self.rig.perform(request).await;
         self.sampler.borrow_mut().finish(serial, clock().as_secs_f64());
-        self.recorder.borrow_mut().finish(ticket, clock);
+        self.recorder.borrow_mut().finish(ticket, clock());
         outcome
     }
 }

@@ -1,5 +1,4 @@
-//! The part of the profile that is on the data path. It never allocates, and under load it reads
-//! the clock for one request in [`TIMING_STRIDE`].
+//! The part of the profile that is on the data path. It never allocates.
 
 use std::time::Duration;
 
@@ -10,10 +9,6 @@ use crate::base::SECTOR;
 
 /// A longer pause between arrivals is idleness, not think time.
 pub const IDLE: Duration = Duration::from_secs(5);
-/// Requests closer together than this are timed only now and then.
-const BRISK: Duration = Duration::from_micros(100);
-/// A prime, so that it does not fall in step with clients that send in batches.
-const TIMING_STRIDE: u32 = 31;
 /// Alignment beyond the largest stripe unit makes no difference.
 const MOST_ZERO_BITS: u32 = 25;
 /// A run is recognised if it continues within about 2^this requests.
@@ -31,8 +26,7 @@ struct RunEnd {
 #[must_use]
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Ticket {
-    /// If it is timed: when it arrived, and how many requests it stands for.
-    timed: Option<(Duration, u32)>,
+    arrived: Duration,
 }
 
 pub struct Recorder {
@@ -43,9 +37,7 @@ pub struct Recorder {
     last_address: u64,
     last_jump: u64,
     watches: Watches,
-    last_timed: Option<Duration>,
-    stride: u32,
-    since_timed: u32,
+    last_arrival: Option<Duration>,
 }
 
 impl Default for Recorder {
@@ -58,22 +50,14 @@ impl Default for Recorder {
             last_address: 0,
             last_jump: 0,
             watches: Watches::new(),
-            last_timed: None,
-            stride: 1,
-            since_timed: 0,
+            last_arrival: None,
         }
     }
 }
 
 impl Recorder {
-    /// Counts a request as it arrives. `clock` gives the time since any fixed moment.
-    pub fn arrive(
-        &mut self,
-        write: bool,
-        address: u64,
-        length: u64,
-        clock: impl FnOnce() -> Duration,
-    ) -> Ticket {
+    /// Counts a request as it arrives. `now` is the time since any fixed moment.
+    pub fn arrive(&mut self, write: bool, address: u64, length: u64, now: Duration) -> Ticket {
         let size = &mut self.tally.sizes[usize::from(write)][bin(length / SECTOR as u64)];
         size.requests += 1.0;
         size.bytes += length as f64;
@@ -92,18 +76,18 @@ impl Recorder {
 
         self.follow_runs(address, length);
         self.watches.see(address, length, &mut self.tally);
-        self.since_timed += 1;
-        Ticket { timed: (self.since_timed >= self.stride).then(|| self.time(clock())) }
+        let gap = self.last_arrival.replace(now).map_or(IDLE, |last| now.saturating_sub(last));
+        if gap < IDLE {
+            self.tally.active_time += gap.as_secs_f64();
+        }
+        Ticket { arrived: now }
     }
 
     /// Counts the end of a request, however it went.
-    pub fn finish(&mut self, ticket: Ticket, clock: impl FnOnce() -> Duration) {
+    pub fn finish(&mut self, ticket: Ticket, now: Duration) {
         self.in_flight -= 1;
-        if let Some((arrived, weight)) = ticket.timed {
-            let seconds = clock().saturating_sub(arrived).as_secs_f64();
-            self.tally.timed += f64::from(weight);
-            self.tally.response_time += f64::from(weight) * seconds;
-        }
+        self.tally.timed += 1.0;
+        self.tally.response_time += now.saturating_sub(ticket.arrived).as_secs_f64();
     }
 
     /// What has been counted since the last call.
@@ -142,17 +126,5 @@ impl Recorder {
         (self.last_address, self.last_jump) = (address, jump);
         let end = address.wrapping_add(length);
         self.run_ends[slot(end)] = RunEnd { address: end, serial: self.serial, continued };
-    }
-
-    fn time(&mut self, now: Duration) -> (Duration, u32) {
-        let requests = std::mem::take(&mut self.since_timed);
-        let gap = self.last_timed.replace(now).map_or(IDLE, |last| now.saturating_sub(last));
-        if gap < IDLE {
-            self.tally.active_time += gap.as_secs_f64();
-        }
-        // The stride grows by steps, so that one burst on a slow load does not blind the timing.
-        let brisk = gap < BRISK * requests;
-        self.stride = if brisk { (2 * self.stride + 1).min(TIMING_STRIDE) } else { 1 };
-        (now, requests)
     }
 }

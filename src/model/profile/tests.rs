@@ -20,9 +20,9 @@ fn record(
     for (write, address, length) in requests {
         while waiting.front().is_some_and(|&(done, _)| done <= now) {
             let (done, ticket) = waiting.pop_front().unwrap();
-            recorder.finish(ticket, || done);
+            recorder.finish(ticket, done);
         }
-        let ticket = recorder.arrive(write, address, length, || now);
+        let ticket = recorder.arrive(write, address, length, now);
         waiting.push_back((now + gap * clients - think, ticket));
         now += gap;
     }
@@ -41,7 +41,6 @@ fn near(found: f64, expected: f64, within: f64) {
 
 #[test]
 fn a_random_load_is_described_as_it_was_made() {
-    // The shorter gap is brisk enough that only some requests are timed.
     for gap in [MS, MS / 100] {
         let tally = record(8, gap, gap / 2, random(64 * KIB, 4 * KIB, 100 * GIB).take(20_000));
         let summary = tally.summary();
@@ -96,8 +95,8 @@ fn re_reference_distances_are_those_of_an_even_load() {
 fn idle_time_is_not_think_time() {
     let mut recorder = Recorder::default();
     for now in (0..200).map(|n| MS * n + Duration::from_secs(3600) * (n / 100)) {
-        let ticket = recorder.arrive(false, 0, 4096, || now);
-        recorder.finish(ticket, || now + MS);
+        let ticket = recorder.arrive(false, 0, 4096, now);
+        recorder.finish(ticket, now + MS);
     }
     near(recorder.take().summary().arrival_rate, 1000.0, 20.0);
 }

@@ -14,10 +14,10 @@ fn minute(size: u64, clients: usize) -> Tally {
     let mut tickets = std::collections::VecDeque::new();
     for now in (0..=1200).map(|n| Duration::from_millis(50) * n) {
         if tickets.len() == clients {
-            recorder.finish(tickets.pop_front().unwrap(), || now);
+            recorder.finish(tickets.pop_front().unwrap(), now);
         }
         let address = random.u64(..GIB / size) * size;
-        tickets.push_back(recorder.arrive(false, address, size, || now));
+        tickets.push_back(recorder.arrive(false, address, size, now));
     }
     recorder.take()
 }
