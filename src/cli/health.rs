@@ -12,8 +12,8 @@ use crate::daemon::status::Health;
 /// Check the arrays in one line, with exit codes for monitors
 ///
 /// The codes are those of Nagios plugins. 0: all is well. 1: an array needs attention, as when it is
-/// degraded, full, or has lost a journal or a spare.
-/// 2: an array has failed, did not start or has lost data. 3: no server answers.
+/// degraded, or has lost a journal or a spare.
+/// 2: an array has failed, is full, did not start or has lost data. 3: no server answers.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   stripewise health

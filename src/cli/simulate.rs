@@ -22,7 +22,7 @@ use crate::raid::Level;
 
 /// Run a load through the real engine on modelled disks
 ///
-/// Time is virtual, and the processor is taken to be infinitely fast. The same command gives the same figures.
+/// Time is virtual, the server's processor included. The same command gives the same figures.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   stripewise simulate --level 5 --members 5 --disk hdd --request-size 256K --concurrency 8

@@ -67,7 +67,9 @@ pub struct Answer {
 impl Inquiry {
     /// Into a described load or a trace.
     pub fn new(subject: Subject, engine: Option<Engine>, evidence: Evidence) -> Self {
-        let span = evidence.load.as_ref().and_then(|(demand, _)| demand.span).unwrap_or(u64::MAX);
+        let whole = subject.geometry.capacity(subject.disk.size());
+        let span = evidence.load.as_ref().and_then(|(demand, _)| demand.span);
+        let span = span.unwrap_or(whole).min(whole);
         Self {
             subject,
             engine: engine.map(|engine| engine.warmed_by(span)),

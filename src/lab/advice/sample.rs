@@ -195,7 +195,7 @@ impl Sample {
     }
 
     /// A request that came promptly after another's end is taken to have waited for it, and gets
-    /// the queue depth that its burst reached. Any other belongs to a client that thinks, or that
+    /// the queue depth that its burst or stream reached. Any other belongs to a client that thinks, or that
     /// does not wait at all, and gets the greatest depth with a pause that makes up for it.
     pub fn script(&self) -> Script {
         let (mut cut, mut idle) = (0.0, 0.0);
@@ -221,6 +221,18 @@ impl Sample {
         let deepest = depths.iter().copied().max().unwrap_or(1);
         for index in (1..entries.len()).rev().filter(|&index| follows(index)) {
             depths[index - 1] = depths[index - 1].max(depths[index]);
+        }
+        // A disk's cache can answer a stream faster than its client sends, which hides the depth.
+        let continues = |one: &Entry, next: &Entry| {
+            let (one, next) = (one.request, next.request);
+            one.action == next.action && one.length > 0 && one.offset + one.length == next.offset
+        };
+        let mut first = 0;
+        for stream in entries.chunk_by(continues) {
+            let own = &mut depths[first..first + stream.len()];
+            let reached = own.iter().copied().max().unwrap_or(1);
+            own.fill(reached);
+            first += stream.len();
         }
         let mut waited = false;
         let step = |(index, entry): (usize, &Entry)| {

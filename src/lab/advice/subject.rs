@@ -32,9 +32,11 @@ impl Engine {
     }
 
     /// The same, once a load has been spreading evenly over `span` bytes.
-    pub(super) fn warmed_by(self, span: u64) -> Self {
-        let covered = (self.setup.table_cache / BLOCK64) as f64 * REGION as f64;
-        self.warmed(covered / span.max(1) as f64)
+    pub(super) fn warmed_by(mut self, span: u64) -> Self {
+        let needs = span.div_ceil(REGION).max(1) * BLOCK64;
+        let share = self.setup.table_cache as f64 / needs as f64;
+        self.table_needs = (share < 1.0).then_some(needs);
+        self.warmed(share)
     }
 }
 

@@ -87,6 +87,26 @@ fn an_open_load_that_is_kept_up_with_gains_in_response_time() {
 }
 
 #[test]
+fn an_array_that_falls_behind_an_open_load_is_told_of_a_unit_that_keeps_up() {
+    let (now, closed) = (shape(Level::Raid5, 5, 16 * KIB), Workload::closed(256 * KIB, 64, 1.0));
+    let most = advise(&inquiry(now, None, closed.clone())).present.prediction.requests_per_second;
+    let open = Workload { arrivals: Arrivals::Open { rate: 1.1 * most }, ..closed };
+    let advice = advise(&inquiry(now, None, open));
+    assert!(!advice.present.prediction.keeps_up && advice.recommended.prediction.keeps_up);
+    assert!(advice.headline().contains("% faster responses (+"), "{}", advice.headline());
+}
+
+#[test]
+fn a_stream_keeps_the_depth_that_it_showed_when_the_array_stalled() {
+    let times = [(0.0, 9.0), (0.1, 9.0), (0.2, 9.0), (9.1, 10.0), (10.1, 11.0), (11.1, 12.0)];
+    let mut stream = sample(times);
+    let after = |sample: &Sample| sample.script().steps()[5].after;
+    assert_eq!(after(&stream), 5);
+    (0..).zip(&mut stream.entries).for_each(|(index, it)| it.request.offset = index * 4096);
+    assert_eq!(after(&stream), 3);
+}
+
+#[test]
 fn writes_that_are_each_flushed_are_told_of_a_journal_first() {
     let flushed = Workload { flush_every: 1, span: Some(GIB), ..Workload::closed(4 * KIB, 1, 0.0) };
     let advice = advise(&inquiry(shape(Level::Raid5, 5, 64 * KIB), Some(256 * MIB), flushed));
@@ -100,9 +120,8 @@ fn too_little_memory_for_data_or_for_checksums_is_named() {
     let advice = advise(&inquiry(raid0, Some(2 * MIB), reads(16 * MIB)));
     assert_eq!(advice.problems[0].remedy, Remedy::Cache { size: 256 * MIB });
 
-    let mut cold = inquiry(raid0, Some(2 * MIB), reads(256 * GIB));
-    cold.engine.as_mut().unwrap().table_needs = Some(GIB);
-    assert_eq!(advise(&cold).problems[0].remedy, Remedy::ChecksumMemory { size: GIB });
+    let cold = inquiry(raid0, Some(2 * MIB), reads(240 * GIB));
+    assert_eq!(advise(&cold).problems[0].remedy, Remedy::ChecksumMemory { size: 256 * MIB });
 }
 
 #[test]
@@ -156,8 +175,8 @@ fn an_array_is_trusted_only_if_its_replay_is_as_fast_as_it_was() {
         let mut recorder = Recorder::default();
         for Entry { request, sent, done } in &sample.entries {
             let ticket =
-                recorder.arrive(false, request.offset, 4096, || Duration::from_secs_f64(*sent));
-            recorder.finish(ticket, || Duration::from_secs_f64(*done));
+                recorder.arrive(false, request.offset, 4096, Duration::from_secs_f64(*sent));
+            recorder.finish(ticket, Duration::from_secs_f64(*done));
         }
         let (recent, engine) = (recorder.take(), engine.clone().unwrap());
         let seen = Observation {

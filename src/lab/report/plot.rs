@@ -12,7 +12,7 @@ use crate::base::units::format_size;
 const WIDTH: f64 = 100_000.0;
 const MAX_TICKS: usize = 12;
 /// Values within this share of each other look the same.
-const FLAT: f64 = 0.01;
+const FLAT: f64 = 0.03;
 
 /// What the horizontal axis measures.
 #[derive(Clone, Debug, PartialEq)]

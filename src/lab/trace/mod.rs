@@ -162,6 +162,8 @@ impl Trace {
         }
         let time = time.map(|time| self.place(time)).transpose()?;
         self.flaws.requests += 1;
+        self.flaws.untimed +=
+            u64::from(matches!(&self.reader, Reader::Table(table) if table.may_hide_times()));
         if request.action != Action::Flush {
             self.has_requests = true;
             self.flaws.short += u64::from(request.length < SECTOR as u64);

@@ -36,6 +36,8 @@ pub struct Flaws {
     pub short: u64,
     /// Requests that are much older than the one before.
     pub unsorted: u64,
+    /// Requests under a header that names no column of times.
+    pub untimed: u64,
     skipped: u64,
     first_skipped: String,
 }
@@ -77,11 +79,13 @@ impl Source {
     /// What the user should know, once the trace has been read.
     pub fn warnings(&self) -> Vec<String> {
         let flaws = self.flaws.lock().expect("no holder panics");
-        let Flaws { requests, short, unsorted, skipped, .. } = *flaws;
+        let Flaws { requests, short, unsorted, untimed, skipped, .. } = *flaws;
         let (lines, first) = (flaws.lines(), Complaint::of(&flaws.first_skipped).what);
         let sectors = "if its sizes count sectors, say so in --trace-columns, as size:sectors";
         let sort = "they follow the line before at once, so sort it by time";
+        let name = "if it has one, call it time, or name it in --trace-columns";
         let warnings = [
+            (untimed, format!("no column of times was found, so it has no pace: {name}")),
             (skipped, format!("skipped {skipped} of {lines} lines, first {first}")),
             (short, format!("{short} of {requests} requests are shorter than a sector: {sectors}")),
             (unsorted, format!("{unsorted} of {requests} requests go back in time: {sort}")),

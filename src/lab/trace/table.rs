@@ -85,6 +85,13 @@ fn filled_width(cells: &[String]) -> usize {
 }
 
 impl Table {
+    /// Whether its header has no column that is known to hold times, and others that might.
+    pub fn may_hide_times(&self) -> bool {
+        let Columns { time, latency, device, name, count, .. } = &self.columns;
+        let known = 3 + device.len() + latency.iter().len() + name.iter().len();
+        self.header.is_some() && time.is_none() && *count > known
+    }
+
     /// Takes further lines if a quoted cell runs on into them, and they make a good row.
     pub fn parse(&mut self, mut line: String, lines: &mut Lines) -> Result<Parsed, String> {
         if is_comment(&line) {

@@ -189,10 +189,11 @@ fn a_few_bad_lines_are_skipped_and_counted_and_many_are_refused() {
 }
 
 #[test]
-fn sizes_below_a_sector_and_times_that_go_back_draw_a_warning() {
+fn sizes_below_a_sector_and_times_that_go_back_or_are_not_found_draw_a_warning() {
     for (text, phrase) in [
         ("op,offset,size\nr,0,8\nr,8,512\n", "1 of 2 requests are shorter than a sector"),
         ("time,op,offset,size\n9,r,0,512\n5,r,0,512\n", "1 of 2 requests go back in time"),
+        ("elapsed,op,offset,size\n1,r,0,512\n5,r,0,512\n", "no column of times"),
     ] {
         let source = source(Form::Detect);
         assert_eq!(read_from(&source, text).unwrap().len(), 2);

@@ -14,9 +14,9 @@ pub const BYTE_UNITS: [(&str, u64); 4] =
     [("b byte bytes", 1), ("sector sectors", 512), ("k kb kib", KIB), ("mb mib", MIB)];
 pub const TIME_UNITS: [(&str, i128); 4] = [
     ("s sec secs seconds", SECOND),
-    ("ms msec millis milliseconds", MILLISECOND),
-    ("us µs μs usec micros microseconds", MICROSECOND),
-    ("ns nsec nanos nanoseconds", 1),
+    ("ms msec msecs millis milliseconds", MILLISECOND),
+    ("us µs μs usec usecs micros microseconds", MICROSECOND),
+    ("ns nsec nsecs nanos nanoseconds", 1),
 ];
 
 pub fn unit_named<Unit: Copy>(name: &str, units: &[(&str, Unit)]) -> Option<Unit> {

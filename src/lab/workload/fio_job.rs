@@ -14,12 +14,11 @@ const IRRELEVANT: &str = "name description directory uri direct buffered runtime
     unlink overwrite endfsync exitall gtodreduce clocksource cpusallowed cpusallowedpolicy \
     writebwlog writelatlog writeiopslog writeiolog logavgmsec perjoblogs percentilelist";
 /// Other names of options, and the ones that are looked up.
-const ALIASES: [(&str, &str); 6] = [
+const ALIASES: [(&str, &str); 5] = [
     ("readwrite", "rw"),
     ("blocksize", "bs"),
     ("blocksizerange", "bsrange"),
     ("ba", "blockalign"),
-    ("fdatasync", "fsync"),
     ("waitforprevious", "stonewall"),
 ];
 /// They have one request in flight, whatever `iodepth` says.
@@ -215,7 +214,11 @@ impl Job {
         let (reads, mut run_count) = self.take("rw", pattern)?.unwrap_or((Some(1.0), ENDLESS_RUN));
         let write_mix = self.take("rwmixwrite", share)?.map(|writes| 1.0 - writes);
         let read_fraction = reads.or(self.take("rwmixread", share)?).or(write_mix).unwrap_or(0.5);
-        if let Some(random) = self.take("percentagerandom", share)?.filter(|_| run_count == 1) {
+        let random = self.take("percentagerandom", |text| {
+            let [reads, writes] = directions(text).map(share);
+            Ok(reads? * read_fraction + writes? * (1.0 - read_fraction))
+        })?;
+        if let Some(random) = random.filter(|_| run_count == 1) {
             run_count = ((1.0 / random).round() as u64).min(ENDLESS_RUN);
         }
         if run_count == ENDLESS_RUN && read_fraction > 0.0 && read_fraction < 1.0 {
@@ -234,7 +237,8 @@ impl Job {
             self.take("size", |text| (text != "100%").then(|| parse_size(text)).transpose())?;
         let size = size.flatten().or(self.take("filesize", parse_size)?);
         let is_synchronous = self.take("sync", |text| Ok(!["0", "none"].contains(&text)))?;
-        let fsync = self.take("fsync", count)?.unwrap_or(0);
+        let syncs = [self.take("fsync", count)?, self.take("fdatasync", count)?];
+        let fsync = syncs.into_iter().flatten().filter(|&every| every > 0).min().unwrap_or(0);
         let distribution = self.settings.get("randomdistribution").map(|it| it.value.as_str());
         let hot_spot = distribution.and_then(hot_spot);
         if hot_spot.is_some() || distribution == Some("random") {
@@ -265,14 +269,18 @@ impl Job {
 
     fn depth(&mut self, parse: fn(&str) -> Result<usize, String>) -> Result<usize, String> {
         let engine = self.settings.remove("ioengine").map_or("psync".into(), |it| it.value);
-        match self.take("iodepth", parse)? {
-            Some(depth @ 2..) if SYNCHRONOUS.contains(&engine.as_str()) => {
-                let warning =
-                    format!("iodepth={depth} counts as 1, as in fio with ioengine={engine}");
-                self.warnings.push(warning);
+        // fio lets its queue run empty before each pause.
+        let thinks = self.settings.get("thinktime").is_some_and(|it| it.value != "0");
+        let cause = match SYNCHRONOUS.contains(&engine.as_str()) {
+            true => Some(format!("ioengine={engine}")),
+            false => thinks.then(|| "thinktime".into()),
+        };
+        match (self.take("iodepth", parse)?, cause) {
+            (Some(depth @ 2..), Some(cause)) => {
+                self.warnings.push(format!("iodepth={depth} counts as 1, as in fio with {cause}"));
                 Ok(1)
             }
-            depth => Ok(depth.unwrap_or(1)),
+            (depth, _) => Ok(depth.unwrap_or(1)),
         }
     }
 

@@ -125,3 +125,14 @@ fn an_fio_job_that_is_no_load_is_refused_with_the_cause() {
         assert!(error.contains(cause), "{text:?} gave {error}");
     }
 }
+
+#[test]
+fn an_fio_job_keeps_either_kind_of_sync_and_has_no_queue_while_it_thinks() {
+    let read =
+        |options: &str| fio_job::read(&format!("[a]\nrw=randwrite\n{options}"), None).unwrap();
+    assert_eq!(read("fsync=4\nfdatasync=0").0.flush_every, 4);
+    assert_eq!(read("fsync=8\nfdatasync=2").0.flush_every, 2);
+    let (thinker, warnings) = read("ioengine=libaio\niodepth=8\nthinktime=10000");
+    assert!(matches!(thinker.arrivals, Arrivals::Closed { concurrency: 1, .. }));
+    assert_eq!(warnings, ["iodepth=8 counts as 1, as in fio with thinktime"]);
+}

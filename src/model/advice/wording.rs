@@ -114,13 +114,16 @@ impl Advice {
                 percent(TOLERANCE)
             ),
             _ if !self.trusted => "Cannot tell: the replay could not be checked.".into(),
+            (Verdict::Keep, _) if self.candidates.iter().any(|it| it.gain.pays()) => format!(
+                "Keep what you have: nothing as safe and as large is faster for this load than {now}."
+            ),
             (Verdict::Keep, _) => {
                 format!("Keep what you have: nothing is faster for this load than {now}.")
             }
             (Verdict::WithinError, _) => format!(
                 "Keep what you have: {then} might gain {gain} ({range}), which is within the model's error."
             ),
-            _ if present.prediction.keeps_up && best.prediction.keeps_up => format!(
+            _ if best.prediction.goes_by_response(&present.prediction) => format!(
                 "Change to {then} for {gain} faster responses ({range}), from {} to {}.",
                 seconds(present.prediction.response_time),
                 seconds(best.prediction.response_time)

@@ -45,10 +45,24 @@ pub struct Prediction {
 impl Prediction {
     /// How much faster this is than `other`: 1 is twice as fast.
     pub fn gain_over(&self, other: &Self) -> f64 {
-        match self.keeps_up && other.keeps_up {
-            true => other.response_time / self.response_time - 1.0,
-            false => self.bytes_per_second / other.bytes_per_second - 1.0,
+        let [throughput, response] = self.gains_over(other);
+        if self.goes_by_response(other) { response } else { throughput }
+    }
+
+    /// Whether that gain is in response time. The arrivals cap the throughput of an array that keeps
+    /// up, so beside one that falls behind, throughput alone would hide most of the difference.
+    pub fn goes_by_response(&self, other: &Self) -> bool {
+        let [throughput, response] = self.gains_over(other);
+        match (self.keeps_up, other.keeps_up) {
+            (true, false) => response > throughput,
+            (false, true) => response < throughput,
+            (both, _) => both,
         }
+    }
+
+    fn gains_over(&self, other: &Self) -> [f64; 2] {
+        [self.bytes_per_second / other.bytes_per_second, other.response_time / self.response_time]
+            .map(|ratio| ratio - 1.0)
     }
 }
 
