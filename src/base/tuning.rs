@@ -1,5 +1,7 @@
 //! The figures that the engine runs by and that more than one of its parts, or the lab, must know.
 
+use std::time::Duration;
+
 use super::{BLOCK64, GIB, KIB, MIB};
 
 // Fixed by the on-disk format.
@@ -41,3 +43,5 @@ pub const LONGEST_FETCH: u64 = 2 * MIB;
 
 /// Wrong bytes decide nothing until so many readings have given them: a cable can spoil one.
 pub const READINGS: u32 = 3;
+/// A block that fails to read is not given up before it has failed for this long.
+pub const LEAST_PERSISTENCE: Duration = Duration::from_secs(5);

@@ -389,25 +389,20 @@ fn a_journal_that_left_and_was_put_to_another_use_is_not_written_to() {
 
 #[test]
 fn a_journal_that_was_put_to_another_use_does_not_stand_in_for_its_absent_mirror() {
-    let mut refusals = 0;
-    at_every_cut(|operations| {
-        let rig = Rig::with(operations, 32 * MIB, 2, &CreateOptions::new("test", raid5()));
-        let cut = rig.until_cut(async {
+    for mirror_is_current in [true, false] {
+        let rig = Rig::with(0, 32 * MIB, 2, &CreateOptions::new("test", raid5()));
+        boot(async {
             let volume = rig.open().await;
-            volume.write(0, noise(1, BLOCK64), true).await.unwrap();
-            (4..6).for_each(|index| rig.disk(index).faults().failing_writes = true);
-            rig.power.cut_after(operations);
-            volume.write(BLOCK64, noise(2, BLOCK64), true).await.unwrap();
-        });
-        (4..6).for_each(|index| rig.disk(index).faults().failing_writes = false);
-        if crate::crash::newest_record(&rig.disks.borrow()).journal_is_lost() {
-            for (reused, absent) in [(4, 5), (5, 4)] {
-                rig.disk(reused).poke(0, &[7; 512]);
-                assert!(rig.refusal(&[absent]).contains("--force"));
-                refusals += 1;
+            if !mirror_is_current {
+                volume.array().fail("disk5").await.unwrap();
             }
+            volume.write(0, noise(1, BLOCK64), true).await.unwrap();
+        });
+        rig.disk(4).poke(0, &[7; 512]);
+        if mirror_is_current {
+            assert!(rig.refusal(&[5]).contains("its mirror is missing"));
+        } else {
+            assert!(rig.contents(&[5], BLOCK64) == noise(1, BLOCK64));
         }
-        cut
-    });
-    assert!(refusals > 0);
+    }
 }

@@ -154,3 +154,26 @@ fn errors_that_pass_while_the_end_of_a_log_is_sought_refuse_no_start() {
         assert!(rig.contents(&[], BLOCK64) == data, "{failures}");
     }
 }
+
+#[test]
+fn a_forced_scrub_accepts_no_block_that_reads_differently_each_time() {
+    let rig = Rig::new(geometry(Level::Raid0, 2, 16));
+    rig.fill(MIB);
+    destroy_checksums(&rig);
+    rig.serve(&[], async |volume| {
+        let (disk, offset) = rig.place(0, None);
+        let waver = async {
+            for seed in 0.. {
+                disk.poke(offset, &noise(seed, 8));
+                sleep_ms(1).await;
+            }
+        };
+        disk.faults().service_time = std::time::Duration::from_millis(5);
+        let (_, unrecoverable) = tokio::select! {
+            biased;
+            outcome = accept_damaged(volume) => outcome,
+            () = waver => unreachable!(),
+        };
+        assert_eq!(unrecoverable, 1);
+    });
+}

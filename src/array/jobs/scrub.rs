@@ -207,25 +207,26 @@ impl Scrubber {
             {
                 troubled.push(column);
             } else {
-                read.push((column, (raw, solution)));
+                read.push((column, (raw, solution, false)));
             }
         }
         let reread = async |column| match accepts {
             true => healer.read_steadily(lock, column).await,
-            false => healer.read(lock, column, Effort::Utmost).await,
+            false => Ok((healer.read(lock, column, Effort::Utmost).await?, false)),
         };
         let again = try_join_all(troubled.iter().map(reread)).await?;
-        read.extend(troubled.into_iter().zip(again.into_iter().map(|it| (it.raw, it.solution))));
+        let again = again.into_iter().map(|(it, is_steady)| (it.raw, it.solution, is_steady));
+        read.extend(troubled.into_iter().zip(again));
 
         let (mut found, mut blanks) = (Findings::default(), Writes::new());
-        for (mut column, (raw, mut solution)) in read {
+        for (mut column, (raw, mut solution, may_accept)) in read {
             if !scrub.check_only && column.entries.contains(&Entry::UNKNOWN) {
                 let restored = healer.restore_entries(lock, &mut column, &entries, &raw);
                 found.counts.mismatches += restored;
                 found.counts.repaired += restored;
                 solution = column.solve(&raw);
             }
-            self.account(&column, (&raw, &solution), accepts, &mut found);
+            self.account(&column, (&raw, &solution), may_accept, &mut found);
             let faults = healer.faults(&column, &raw, &solution);
             found.counts.mismatches += faults.len() as u64;
             if !scrub.check_only {

@@ -102,6 +102,9 @@ fn assemble_forcing(
         size >= needed
     });
 
+    if !record.clean && !without_journal {
+        await_better_journal(&record, &devices)?;
+    }
     for Device { id, role, standing, .. } in record.roster.clone() {
         let device = devices.iter().find(|device| device.superblock.device == id);
         // A device that is relied on may have lost its first sector by accident.
@@ -130,14 +133,9 @@ fn assemble_forcing(
         let (path, is_partitioned) =
             (journal.path(), journal.first_sector == FirstSector::Partitioned);
         let risk = format!("flushed writes that it no longer holds are lost; {STALE_PARITY}");
-        let journals = record.roster.iter().filter(|it| it.is_journal()).count();
-        if (is_partitioned || journals > recalled.len()) && !without_journal {
-            let fate = match is_partitioned {
-                true => "partitioned",
-                false => "put to another use, while its mirror is missing",
-            };
+        if is_partitioned && !without_journal {
             return Err(Error::Incomplete {
-                why: format!("the array needs its journal, and {path} has been {fate}"),
+                why: format!("the array needs its journal, and {path} has been partitioned"),
                 help: format!("pass --force to read what is left on it: {risk}"),
             });
         }
@@ -395,6 +393,32 @@ fn trust_stale(
     (forced.extras.table_confirmed, forced.extras.unchanged_since) = (false, None);
     *record = forced;
     Ok(())
+}
+
+/// Refuses to recover from a journal that has been put to another use, while a mirror that was as
+/// current is missing and may be whole.
+fn await_better_journal(record: &ArrayRecord, devices: &[Found]) -> Result<(), Error> {
+    let served_until = |entry: &Device| match entry.standing {
+        _ if !entry.is_journal() => None,
+        Standing::InSync => Some(u64::MAX),
+        Standing::Away { since, .. } => Some(since),
+        _ => None,
+    };
+    let last = record.roster.iter().filter_map(served_until).max();
+    let holders = record.roster.iter().filter(|it| last.is_some() && served_until(it) == last);
+    let found = |entry: &Device| devices.iter().find(|it| it.superblock.device == entry.id);
+    match holders.map(found).collect::<Vec<_>>()[..] {
+        [Some(journal), None] | [None, Some(journal)] if journal.is_reused() => {
+            Err(Error::Incomplete {
+                why: format!(
+                    "the array needs its journal: {} has been put to another use, and its mirror is missing",
+                    journal.path()
+                ),
+                help: "bring the mirror back, or pass --force to lose any flushed writes that only it holds".into(),
+            })
+        }
+        _ => Ok(()),
+    }
 }
 
 /// Takes out the journal that left last, if it is here. The log has not moved since, so it still

@@ -5,13 +5,14 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::join_all;
+use tokio::time::Instant;
 use uuid::Uuid;
 
 use crate::array::error::{Error, refuse};
 use crate::base::BLOCK;
 use crate::base::buffer::{Buffer, zeros};
 use crate::base::task::within;
-use crate::base::tuning::READINGS;
+use crate::base::tuning::{LEAST_PERSISTENCE, READINGS};
 use crate::base::units::format_size;
 use crate::format::superblock::{DecodeError, SLOT_OFFSETS, SLOT_ROOM, Superblock, end_slot};
 use crate::format::{Areas, HEAD, SCRATCH_OFFSET};
@@ -190,8 +191,26 @@ pub async fn probe(member: &Rc<dyn Member>) -> Result<Found, DecodeError> {
     probe_within(member, PATIENCE).await
 }
 
+/// Reads both slots. One that fails beside a valid one may be the newer, whose logs have since been
+/// overwritten, so it takes as much to give it up as any other block.
+async fn read_slots(member: &dyn Member, patience: Duration) -> Vec<Result<Vec<u8>, DecodeError>> {
+    let mut read = join_all(SLOT_OFFSETS.map(|offset| read_slot(member, offset, patience))).await;
+    let since = Instant::now();
+    for (slot, offset) in SLOT_OFFSETS.into_iter().enumerate() {
+        let is_rival = read[1 - slot].as_ref().is_ok_and(|it| Superblock::decode(it).is_ok());
+        while is_rival
+            && matches!(read[slot], Err(DecodeError::Damaged(_) | DecodeError::Silent))
+            && since.elapsed() < LEAST_PERSISTENCE
+            && member.verify().is_ok()
+        {
+            read[slot] = read_slot(member, offset, patience).await;
+        }
+    }
+    read
+}
+
 async fn probe_within(member: &Rc<dyn Member>, patience: Duration) -> Result<Found, DecodeError> {
-    let read = join_all(SLOT_OFFSETS.map(|offset| read_slot(&**member, offset, patience))).await;
+    let read = read_slots(&**member, patience).await;
     let slots: Vec<_> = read.iter().map(|it| decode(it.as_ref().map_err(Clone::clone)?)).collect();
     let errors = || slots.iter().filter_map(|slot| slot.as_ref().err());
     // In both cases the other slot may be valid, and describe data that has since changed.

@@ -18,11 +18,10 @@ use crate::array::event::{Event, EventKind, State};
 use crate::base::counter::Counter;
 use crate::base::position::Address;
 use crate::base::task::{Signal, TICK, Ticker};
+use crate::base::tuning::LEAST_PERSISTENCE;
 use crate::format::{ArrayRecord, Device, LogStart, MAX_JOURNALS, Reshape, Role, Shape, Standing};
 use crate::member::{Member, MemberInfo};
 use crate::raid::{Health, MAX_MEMBERS, Slot, SlotSet};
-
-const LEAST_PERSISTENCE: Duration = Duration::from_secs(5);
 
 /// All that a start needs beside the roster: where the logs start, where the data lies, and whether
 /// the array is clean.

@@ -117,7 +117,7 @@ impl Healer {
             Ok(match solution.is_complete() {
                 true => Finding::Whole,
                 false if unreadable => Finding::Unreadable,
-                false if column.confirmed(&raw).is_some() => Finding::Whole,
+                false if column.is_confirmed(&raw) => Finding::Whole,
                 false => Finding::Wrong,
             })
         };
@@ -126,20 +126,21 @@ impl Healer {
     }
 
     /// Reads a column until two readings in a row agree, for bytes that nothing else can vouch for.
+    /// Says whether they did.
     pub async fn read_steadily(
         &self,
         lock: &ReadLock,
         column: &Column<'_>,
-    ) -> Result<Reading, IoError> {
-        let mut reading = self.read(lock, column, Effort::Utmost).await?;
+    ) -> Result<(Reading, bool), IoError> {
+        let mut earlier = self.read(lock, column, Effort::Utmost).await?;
         for _ in 0..2 * READINGS {
-            let earlier =
-                std::mem::replace(&mut reading, self.read(lock, column, Effort::Utmost).await?);
-            if earlier.raw == reading.raw {
-                break;
+            let reading = self.read(lock, column, Effort::Utmost).await?;
+            if reading.raw == earlier.raw {
+                return Ok((reading, true));
             }
+            earlier = reading;
         }
-        Ok(reading)
+        Ok((earlier, false))
     }
 
     /// What members in sync hold wrongly or could not read, with what it should be.

@@ -1,5 +1,7 @@
 //! Faults that pass, and that strike while the array starts.
 
+use stripewise::format::superblock::{SLOT_OFFSETS, SLOT_ROOM, Superblock};
+
 use super::checks::newest_record;
 use super::clients::HOT;
 use super::history::Crash;
@@ -81,6 +83,24 @@ impl Trial {
         this.faulted.borrow_mut().extend(hit);
         if self.below(2) == 0 {
             self.rig.power.cut_after(self.below(self.pick(&[20, 80, 200])) as u64);
+        }
+    }
+
+    /// Sometimes has the slot with each device's newest superblock fail to read for a moment.
+    pub fn weaken_superblocks(&self, crash: Crash) {
+        if !self.strikes(crash) {
+            return;
+        }
+        self.count("newest superblocks unreadable during a start");
+        let failures = self.pick(&[4, 20]);
+        for disk in self.rig.disks.borrow().iter() {
+            let generation = |at: &u64| {
+                Superblock::decode(&disk.peek(*at, SLOT_ROOM)).ok().map(|it| it.array.generation)
+            };
+            if SLOT_OFFSETS.iter().all(|at| generation(at).is_some()) {
+                let newest = SLOT_OFFSETS.into_iter().max_by_key(generation);
+                disk.faults().weak.extend(newest.map(|at| (at, failures)));
+            }
         }
     }
 

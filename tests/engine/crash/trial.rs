@@ -265,6 +265,7 @@ impl Trial {
             power.cut_after(self.below(250) as u64);
         }
         self.garble_start(crash);
+        self.weaken_superblocks(crash);
         self.fail_first_flushes(this, crash);
         let start = async {
             let (opened, glitch) =
