@@ -406,3 +406,14 @@ fn a_journal_that_was_put_to_another_use_does_not_stand_in_for_its_absent_mirror
         }
     }
 }
+
+#[test]
+fn journals_that_no_longer_hold_the_log_hold_up_no_recovery() {
+    let rig = Rig::with(0, 32 * MIB, 2, &CreateOptions::new("test", raid5()));
+    rig.disk(4).poke(510, &[0x55, 0xaa]);
+    boot(async {
+        let volume = rig.open_with(&[5], small_cache()).await;
+        volume.write(0, noise(1, BLOCK64), true).await.unwrap();
+    });
+    assert!(rig.contents(&[5], BLOCK64) == noise(1, BLOCK64));
+}

@@ -177,3 +177,21 @@ fn a_forced_scrub_accepts_no_block_that_reads_differently_each_time() {
         assert_eq!(unrecoverable, 1);
     });
 }
+
+#[test]
+fn a_wrong_last_reading_does_not_undo_what_redundancy_confirmed_beside_holes() {
+    for good_reads in 0..6 {
+        let rig = Rig::new(raid5());
+        let data = rig.fill(964 * KIB);
+        destroy_checksums(&rig);
+        rig.serve(&[], async |volume| {
+            let (disk, offset) = rig.place(960 * KIB, None);
+            disk.faults().garbled.insert(offset, good_reads);
+            volume.write(976 * KIB, noise(1, BLOCK64), false).await.unwrap();
+            volume.drain().await.unwrap();
+            disk.faults().garbled.clear();
+            let block = read(volume, 960 * KIB, BLOCK64).await;
+            assert!(block.is_ok_and(|it| it == data[960 << 10..]), "{good_reads}");
+        });
+    }
+}

@@ -102,7 +102,7 @@ fn assemble_forcing(
         size >= needed
     });
 
-    if !record.clean && !without_journal {
+    if !record.clean && record.journal_blocks.is_some() && !without_journal {
         await_better_journal(&record, &devices)?;
     }
     for Device { id, role, standing, .. } in record.roster.clone() {

@@ -89,6 +89,8 @@ impl Healer {
         assert!(lock.guards(column), "a writer could be halfway through it");
         let mut raw: Blocks = column.roles().map(|_| None).collect();
         let (mut solution, mut returned) = (column.solve(&raw), Fetched::default());
+        // No checksum proves a block whose entry is unknown, so there whole readings compete.
+        let mut most_confirmed = (0, Blocks::new());
         let attempt = async || {
             let access = |role: usize| column.place(role).access(BLOCK as u32);
             let reads = join_all(column.roles().map(|role| self.members.read(access(role)))).await;
@@ -114,14 +116,24 @@ impl Healer {
                 unreadable |= reads.iter().any(|it| returned.block(it.place()).is_none());
                 solution = column.solve(&column.filled(&raw, &returned));
             }
+            let confirmed = column.confirmed(&raw).map_or(0, |found| found.len());
+            if confirmed > most_confirmed.0 {
+                most_confirmed = (confirmed, raw.clone());
+            }
             Ok(match solution.is_complete() {
                 true => Finding::Whole,
                 false if unreadable => Finding::Unreadable,
-                false if column.is_confirmed(&raw) => Finding::Whole,
+                false if confirmed > 0 && confirmed == column.unknown_roles().len() => {
+                    Finding::Whole
+                }
                 false => Finding::Wrong,
             })
         };
         effort.spend(&self.members, attempt).await?;
+        if column.confirmed(&raw).map_or(0, |found| found.len()) < most_confirmed.0 {
+            raw = most_confirmed.1;
+            solution = column.solve(&raw);
+        }
         Ok(Reading { raw, solution, returned, effort })
     }
 

@@ -27,13 +27,8 @@ fn majority(raw: &Blocks) -> Option<&Bytes> {
 }
 
 impl Column<'_> {
-    fn unknown_roles(&self) -> SmallVec<[usize; 8]> {
+    pub(super) fn unknown_roles(&self) -> SmallVec<[usize; 8]> {
         (0..self.entries.len()).filter(|&role| self.entries[role] == Entry::UNKNOWN).collect()
-    }
-
-    /// Whether it has blocks whose entries are unknown, and redundancy confirms them all.
-    pub fn is_confirmed(&self, raw: &Blocks) -> bool {
-        self.confirmed(raw).is_some_and(|found| found.len() == self.unknown_roles().len())
     }
 
     /// The contents of the blocks whose entries are unknown, as far as redundancy confirms them.
