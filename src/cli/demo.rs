@@ -169,7 +169,7 @@ fn guide(status: &ServerStatus, folder: &Path, control: &Path, is_usual: bool) -
     let mut text = paint(
         PLAIN,
         format!(
-            "Serving a {} {} of {} on {listen}, from sparse files in {}. In another terminal, in this folder:",
+            "Serving a {} {} of {} on {listen}, from sparse files in {}. Members this small give much to logs and spare room. In another terminal, in this folder:",
             array.state,
             array.level.title(),
             format_size(array.size),

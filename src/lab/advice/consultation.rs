@@ -104,9 +104,14 @@ impl Consultation {
         ));
         if let Some(advice) = self.sound_advice().filter(|advice| advice.trusted) {
             facts.extend(advice.check.map(|check| {
-                let (measured, miss) =
-                    (rate(check.measured_bytes_per_second), signed_percent(check.miss()));
-                ("check", format!("the array did {measured}, and its replay {miss}"))
+                let [measured, replayed] =
+                    [check.measured_bytes_per_second, check.replayed_bytes_per_second].map(rate);
+                let miss = signed_percent(check.miss());
+                let text = format!(
+                    "the array did {measured}, and its replay {replayed} ({miss}); unlike the table, \
+                     both leave out destaging what the array's cache kept"
+                );
+                ("check", text)
             }));
             facts.extend(advice.caveats.iter().map(|caveat| ("note", caveat.clone())));
         }
@@ -159,7 +164,8 @@ impl Consultation {
         let mut sheet =
             Sheet::new(["classic rule", ">says", ">nearest unit", ">throughput", ">gain", ""]);
         for (RuleAdvice { rule, exact_unit, stripe_unit }, estimate) in &self.rules {
-            let [exact, unit] = [*exact_unit as u64, *stripe_unit].map(format_size);
+            let size = |bytes| if bytes == 0 { "-".into() } else { format_size(bytes) };
+            let [exact, unit] = [*exact_unit as u64, *stripe_unit].map(size);
             let speed = rate(estimate.bytes_per_second);
             let source = if estimate.replayed { "" } else { "not replayed" }.into();
             sheet.row([

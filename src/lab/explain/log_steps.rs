@@ -68,7 +68,7 @@ fn write_steps(scenario: &Scenario) -> Vec<Step> {
         let what = format!("{} goes to the log on {copies}, and stays cached", size(logged));
         steps.push(step("log", what));
     }
-    steps.push(step("reply", "the write now survives kill -9, and after a flush a power cut"));
+    steps.push(step("reply", "the write now survives kill -9; once flushed, a power cut too"));
     if logged > 0 {
         let (read, redundancy) = match scenario.geometry.has_parity() {
             true => (

@@ -75,8 +75,9 @@ pub fn chapters() -> Vec<Chapter> {
         crash(
             "A log closes the hole",
             "The same write, cut and failure, on the engine that the server runs. The new data and \
-             parity are in a log, and flushed, before either goes in place. The next start repeats \
-             both writes from there, and then treats the logged block as new. Watch D3 again.",
+             parity are in a log, and flushed, before either goes in place. The next start makes \
+             both writes twice: it repeats the logged ones, which mends the stripe, and then puts \
+             every logged block in place afresh, not knowing which already is. Watch D3 again.",
             Mode::Log,
         ),
         chapter(
@@ -98,8 +99,8 @@ pub fn chapters() -> Vec<Chapter> {
             "The cache",
             "Once a write is in the log, there is no hurry to put it in place, or destage it. Dirty \
              blocks wait in the cache and meet their neighbours, and whole stripes go first since \
-             they need no reads. A block counts as dirty until its whole batch is done. The water \
-             marks are scaled down to this small array.",
+             they need no reads. A block counts as dirty from its arrival, just before its reply, \
+             until its whole batch is done. The water marks are scaled down to this small array.",
             Mode::Cache,
             &[Burst, Drain],
         ),

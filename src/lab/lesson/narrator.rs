@@ -337,6 +337,9 @@ impl<'a> Narrator<'a> {
         let writes = count(number(|it| matches!(it, Event::Placed(_))), "write");
         let besides = if self.mode == Mode::Bare { "" } else { ", besides the appends to the log" };
         let mut text = format!("{requests} have cost {reads} and {writes} in place{besides}.");
+        if events.iter().any(|it| matches!(&it.0, Event::Placed(blocks) if blocks.len() > 1)) {
+            text += " Neighbours on one disk share a write.";
+        }
         if let Some(Gauge { dirty: dirty @ 1.., .. }) = self.stage.gauge() {
             text += &format!(" The cache has yet to destage {}.", count(dirty as usize, "block"));
         }
