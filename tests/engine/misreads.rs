@@ -195,3 +195,19 @@ fn a_wrong_last_reading_does_not_undo_what_redundancy_confirmed_beside_holes() {
         });
     }
 }
+
+#[test]
+fn a_reading_that_missed_a_dissenting_copy_confirms_nothing() {
+    for failures in 1..5 {
+        let rig = Rig::new(geometry(Level::Raid1, 3, 16));
+        let data = rig.fill(BLOCK64);
+        destroy_checksums(&rig);
+        (1..3).for_each(|index| rig.disk(index).poke(rig.data_offset, &[0; BLOCK]));
+        rig.serve(&[], async |volume| {
+            rig.disk(0).faults().weak.insert(rig.data_offset, failures);
+            scrub(volume).await;
+            let block = read(volume, 0, BLOCK64).await;
+            assert!(block.ok().is_none_or(|it| it == data), "{failures}");
+        });
+    }
+}

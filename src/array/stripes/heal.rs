@@ -117,7 +117,8 @@ impl Healer {
                 solution = column.solve(&column.filled(&raw, &returned));
             }
             let confirmed = column.confirmed(&raw).map_or(0, |found| found.len());
-            if confirmed > most_confirmed.0 {
+            // A copy that could not be read may be the one that disagrees.
+            if !unreadable && confirmed > most_confirmed.0 {
                 most_confirmed = (confirmed, raw.clone());
             }
             Ok(match solution.is_complete() {
