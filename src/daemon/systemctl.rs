@@ -6,6 +6,8 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, Result, bail, ensure};
 
+const MOST_ASKINGS: u32 = 5;
+
 pub fn is_in_charge() -> bool {
     Path::new("/run/systemd/system").exists()
 }
@@ -14,7 +16,14 @@ pub fn is_in_charge() -> bool {
 pub async fn is_shutting_down() -> bool {
     let mut ask = tokio::process::Command::new("systemctl");
     ask.arg("is-system-running").env_remove("NOTIFY_SOCKET").kill_on_drop(true);
-    is_in_charge() && ask.output().await.is_ok_and(|it| it.stdout.starts_with(b"stopping"))
+    // systemd signals every process of a unit that it stops, and may catch the one that asks.
+    for _ in (0..MOST_ASKINGS).take_while(|_| is_in_charge()) {
+        match ask.output().await {
+            Ok(answer) if answer.stdout.is_empty() => {}
+            answer => return answer.is_ok_and(|it| it.stdout.starts_with(b"stopping")),
+        }
+    }
+    false
 }
 
 pub fn run(arguments: &[&str]) -> Result<()> {
