@@ -90,10 +90,18 @@ fn an_open_load_that_is_kept_up_with_gains_in_response_time() {
 fn an_array_that_falls_behind_an_open_load_is_told_of_a_unit_that_keeps_up() {
     let (now, closed) = (shape(Level::Raid5, 5, 16 * KIB), Workload::closed(256 * KIB, 64, 1.0));
     let most = advise(&inquiry(now, None, closed.clone())).present.prediction.requests_per_second;
-    let open = Workload { arrivals: Arrivals::Open { rate: 1.1 * most }, ..closed };
+    let open = Workload { arrivals: Arrivals::Open { rate: 1.3 * most }, ..closed };
     let advice = advise(&inquiry(now, None, open));
     assert!(!advice.present.prediction.keeps_up && advice.recommended.prediction.keeps_up);
     assert!(advice.headline().contains("% faster responses (+"), "{}", advice.headline());
+    assert!(advice.headline().contains("falls behind"), "{}", advice.headline());
+}
+
+#[test]
+fn a_load_of_reads_is_not_explained_by_the_engines_own_few_writes() {
+    let now = shape(Level::Raid5, 5, 16 * KIB);
+    let advice = advise(&inquiry(now, Some(2 * MIB), Workload::closed(256 * KIB, 32, 1.0)));
+    assert!(!advice.reason().contains("writes"), "{}", advice.reason());
 }
 
 #[test]

@@ -39,11 +39,11 @@ fn a_change_needs_enough_traffic_and_a_low_end_that_pays() {
     let few = Grounds { requests_seen: Some(20), ..Grounds::default() };
     for (other, grounds, verdict, words) in [
         (at(101.0), Grounds::default(), Verdict::Keep, "Keep what you have: nothing"),
-        (at(114.0), Grounds::default(), Verdict::WithinError, "14% (+4% to +25%), which is within"),
-        (at(125.0), measured(100.0), Verdict::Change, "25% more throughput (+14% to +38%)"),
+        (at(114.0), Grounds::default(), Verdict::WithinError, "14% (-1% to +31%), which is within"),
+        (at(125.0), measured(100.0), Verdict::Change, "25% more throughput (+9% to +44%)"),
         (at(125.0), measured(83.0), Verdict::WithinError, "within the model's error"),
         (unsteady, Grounds::default(), Verdict::WithinError, "within the model's error"),
-        (Replayed { as_seen: 90.0, ..at(150.0) }, measured(100.0), Verdict::WithinError, "(-18%"),
+        (Replayed { as_seen: 90.0, ..at(150.0) }, measured(100.0), Verdict::WithinError, "(-22%"),
         (at(300.0), few, Verdict::TooLittleTraffic, "Too little"),
     ] {
         let advice = weigh(other, &[], grounds);

@@ -124,9 +124,14 @@ impl Advice {
                 "Keep what you have: {then} might gain {gain} ({range}), which is within the model's error."
             ),
             _ if best.prediction.goes_by_response(&present.prediction) => format!(
-                "Change to {then} for {gain} faster responses ({range}), from {} to {}.",
+                "Change to {then} for {gain} faster responses ({range}), from {} to {}.{}",
                 seconds(present.prediction.response_time),
-                seconds(best.prediction.response_time)
+                seconds(best.prediction.response_time),
+                match present.prediction.keeps_up {
+                    true => "",
+                    false =>
+                        " The array falls behind now, so the longer the load lasts, the greater the gain.",
+                }
             ),
             _ => format!(
                 "Change to {then} for {gain} more throughput ({range}), from {} to {}.",
@@ -160,10 +165,11 @@ impl Advice {
             Limit::Processor => "The server's processor sets the pace.".into(),
             Limit::Destage => "Writes wait for the cache to be destaged to the members.".into(),
         };
-        let accesses_of = |at: &Prediction| match (now.member_reads > 0.0, now.member_writes > 0.0)
-        {
+        // The engine's own bookkeeping makes a few of either kind under any load.
+        let [reads, writes] = [now.member_reads, now.member_writes].map(|it| it >= 0.05);
+        let accesses_of = |at: &Prediction| match (reads, writes) {
             (true, false) => format!("{:.1} reads", at.member_reads),
-            (false, true) if then.member_reads == 0.0 => format!("{:.1} writes", at.member_writes),
+            (false, true) if then.member_reads < 0.05 => format!("{:.1} writes", at.member_writes),
             _ => format!("{:.1} reads and {:.1} writes", at.member_reads, at.member_writes),
         };
         let work = format!("A request costs the members {}", accesses_of(now));
@@ -173,7 +179,7 @@ impl Advice {
         let accesses = |at: &Prediction| at.member_reads + at.member_writes;
         let effect = match accesses(then) / accesses(now) {
             _ if then.member_reads < 0.5 * now.member_reads
-                && now.member_writes > 0.0
+                && writes
                 && then.member_writes > now.member_writes =>
             {
                 "more writes fill whole stripes and need no old data"
