@@ -133,3 +133,24 @@ fn a_member_whose_flushes_are_slow_to_fail_holds_a_start_up_for_two_timeouts() {
         assert!(started.elapsed() < 8 * Settings::default().member_timeout);
     });
 }
+
+#[test]
+fn what_a_start_shows_of_a_torn_write_stays_even_with_no_redundancy_and_no_checksums() {
+    at_every_cut(|operations| {
+        let rig = Rig::without_checksums(geometry(stripewise::raid::Level::Raid0, 2, 16));
+        rig.fill(MIB);
+        let cut = rig.until_cut(async {
+            let volume = rig.open().await;
+            rig.power.cut_after(operations);
+            volume.write(0, noise(1, MIB), false).await.unwrap();
+        });
+        for disk in rig.disks.borrow().iter() {
+            let mut faults = disk.faults();
+            (faults.failing_flush, faults.shows_dropped) = (true, true);
+        }
+        let shown = rig.serve(&[], async |volume| read(volume, 0, MIB).await.unwrap());
+        rig.power.lose_caches();
+        assert!(rig.contents(&[], MIB) == shown, "{operations}");
+        cut
+    });
+}

@@ -76,6 +76,7 @@ impl Stripes {
         }
         // With no redundancy to tell a torn block from a rotted one, a mark would have recovery
         // accept rot anywhere in the region. Flushing the record first names the exact blocks.
+        // Even with nothing to make agree, recovery must find what may lie in a cache alone.
         let redundant = shape.geometry.tolerance() > 0;
         let record_first = overwrites && !redundant && self.members.record().checksums;
 
@@ -91,7 +92,7 @@ impl Stripes {
             yield_now().await;
         }
         logs.give_way().await;
-        while overwrites && redundant && !checksums.map().intend(range) {
+        while overwrites && !record_first && !checksums.map().intend(range) {
             if self.members.rotational() {
                 sleep(MARK_LINGER).await;
             }
