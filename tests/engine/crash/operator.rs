@@ -8,7 +8,9 @@ use stripewise::array::{
 };
 use stripewise::base::MIB;
 use stripewise::cache::Service;
+use stripewise::format::HEAD;
 
+use super::checks::newest_record;
 use super::trial::{Boot, Trial, eventually};
 use crate::rig::{random_geometry, sleep_ms};
 
@@ -180,6 +182,10 @@ impl Trial {
         let outcome = eventually("a scrub", array.wait_job(id)).await;
         assert_eq!(outcome.error, None);
         assert!(outcome.unrecoverable == 0 || self.ruinous);
-        self.rotten.take();
+        // A scrub does not visit the logs, so a bad sector there would be a fault that still counts.
+        if let Some((disk, _)) = self.rotten.take() {
+            let logs = HEAD..newest_record(&self.rig.disks.borrow()).areas.arena().start;
+            disk.faults().unreadable.retain(|block| !logs.contains(block));
+        }
     }
 }
