@@ -179,3 +179,15 @@ fn a_rebuild_leaves_a_block_listed_that_its_second_try_does_not_recover() {
         assert_eq!(volume.status().array.damaged.len(), 2);
     });
 }
+
+#[test]
+fn recovery_gives_up_no_bystander_of_a_direct_write_where_nothing_has_to_agree() {
+    let rig = Rig::without_checksums(geometry(Level::Raid0, 2, 16));
+    let data = rig.fill(MIB);
+    boot(async { rig.open().await.write(0, data.slice(..256 << 10), false).await.unwrap() });
+    let (disk, offset) = rig.place(512 * KIB, None);
+    disk.faults().unreadable.insert(offset);
+    rig.serve(&[], async |_| ());
+    disk.faults().unreadable.clear();
+    assert!(rig.contents(&[], MIB) == data);
+}
