@@ -75,8 +75,6 @@ pub struct PageId {
 /// The best of a page's copies.
 pub struct Merged {
     pub payload: Vec<u8>,
-    /// The sectors of which no copy is valid. Their payload is zeros.
-    pub lost: [bool; SECTORS],
     /// Whether some copy is unreadable, damaged or out of date.
     pub needs_repair: bool,
     /// Whether some copy could not be read.
@@ -87,9 +85,18 @@ pub struct Merged {
 }
 
 impl Merged {
+    /// Whether no copy of this sector is valid. Its payload is then zeros.
+    pub fn lacks(&self, sector: usize) -> bool {
+        self.versions[sector].is_none()
+    }
+
+    pub fn is_whole(&self) -> bool {
+        self.versions.iter().all(Option::is_some)
+    }
+
     /// Whether there are copies, and all are valid and alike.
     pub fn is_unanimous(&self) -> bool {
-        !self.needs_repair && !self.lost.contains(&true)
+        !self.needs_repair && self.is_whole()
     }
 
     /// Takes those sectors from an earlier reading of the same page that it lacks, or has older.
@@ -98,7 +105,7 @@ impl Merged {
             if self.versions[index] < earlier.versions[index] {
                 let sector = index * SECTOR_PAYLOAD..(index + 1) * SECTOR_PAYLOAD;
                 self.payload[sector.clone()].copy_from_slice(&earlier.payload[sector]);
-                (self.versions[index], self.lost[index]) = (earlier.versions[index], false);
+                self.versions[index] = earlier.versions[index];
                 self.needs_repair = true;
             }
         }
@@ -145,7 +152,6 @@ impl PageId {
     pub fn merge(self, copies: &[Option<Bytes>]) -> Merged {
         let mut merged = Merged {
             payload: vec![0; PAYLOAD],
-            lost: [false; SECTORS],
             needs_repair: false,
             unread: copies.iter().any(Option::is_none),
             garbled: false,
@@ -157,14 +163,11 @@ impl PageId {
                 .filter_map(|sector| Some((self.version_of(sector, index)?, sector)))
                 .collect();
             merged.garbled |= valid.len() < copies.iter().flatten().count();
-            match valid.iter().max_by_key(|(version, _)| *version) {
-                Some((newest, sector)) => {
-                    out.copy_from_slice(&sector[..SECTOR_PAYLOAD]);
-                    merged.versions[index] = Some(*newest);
-                    let current = valid.iter().filter(|(version, _)| version == newest).count();
-                    merged.needs_repair |= current < copies.len();
-                }
-                None => merged.lost[index] = true,
+            if let Some((newest, sector)) = valid.iter().max_by_key(|(version, _)| *version) {
+                out.copy_from_slice(&sector[..SECTOR_PAYLOAD]);
+                merged.versions[index] = Some(*newest);
+                let current = valid.iter().filter(|(version, _)| version == newest).count();
+                merged.needs_repair |= current < copies.len();
             }
         }
         merged

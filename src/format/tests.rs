@@ -208,6 +208,7 @@ fn a_page_is_merged_sector_by_sector_and_knows_its_place() {
     let merged = id.merge(&[torn(2), None, torn(4)]);
     assert!(merged.needs_repair && merged.payload == [[2; PAYLOAD / 2], [1; PAYLOAD / 2]].concat());
     for other in [PageId { nonce: 2, ..id }, PageId { page: 3, ..id }] {
-        assert_eq!(other.merge(&[Some(new.clone())]).lost, [true; 8]);
+        let merged = other.merge(&[Some(new.clone())]);
+        assert!((0..8).all(|sector| merged.lacks(sector)));
     }
 }

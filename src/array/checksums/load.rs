@@ -193,9 +193,9 @@ impl Checksums {
         page: impl Fn(&TableArea) -> u64,
         effort: Effort,
     ) -> Result<Merged, IoError> {
-        let finding = |merged: &Merged| match (merged.lost.contains(&true), merged.unread) {
-            (true, true) => Finding::Unreadable,
-            (false, false) if !merged.garbled => Finding::Whole,
+        let finding = |merged: &Merged| match (merged.is_whole(), merged.unread) {
+            (false, true) => Finding::Unreadable,
+            (true, false) if !merged.garbled => Finding::Whole,
             // Such a copy could be newer than the others.
             _ => Finding::Wrong,
         };
@@ -219,7 +219,7 @@ impl Checksums {
             let read =
                 read.map(|(page, merged)| self.reread(merged, move |_| page, Effort::Utmost));
             for (page, merged) in (first..).zip(try_join_all(read).await?) {
-                whole &= !merged.lost.contains(&true);
+                whole &= merged.is_whole();
                 self.map.load_page(page, &merged);
             }
         }

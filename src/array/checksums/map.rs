@@ -62,13 +62,14 @@ impl Map {
     pub(super) fn load_page(&self, page: u64, merged: &Merged) {
         let mut marks = self.marks.borrow_mut();
         for (index, sector) in merged.payload.chunks_exact(SECTOR_PAYLOAD).enumerate() {
-            if !merged.lost[index] && sector == [0; SECTOR_PAYLOAD] {
+            if !merged.lacks(index) && sector == [0; SECTOR_PAYLOAD] {
                 continue;
             }
             let first = page * REGIONS_PER_MAP_PAGE + (2 * index * SECTOR_PAYLOAD) as u64;
             let stored = sector.iter().flat_map(|byte| [byte & mark::ALL, byte >> 4 & mark::ALL]);
             for (region, stored) in (first..marks.len() as u64).zip(stored) {
-                let stored = if merged.lost[index] { mark::ALLOCATED | mark::AWAY } else { stored };
+                let stored =
+                    if merged.lacks(index) { mark::ALLOCATED | mark::AWAY } else { stored };
                 marks[region as usize] =
                     stored | if stored & mark::ALLOCATED != 0 { IN_USE } else { 0 };
                 self.any_away.set(self.any_away.get() || stored & mark::AWAY != 0);
@@ -79,7 +80,7 @@ impl Map {
                 }
             }
         }
-        if merged.needs_repair || merged.lost.contains(&true) {
+        if merged.needs_repair || !merged.is_whole() {
             self.changed.borrow_mut().insert(page);
         }
     }

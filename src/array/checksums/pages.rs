@@ -43,14 +43,14 @@ impl Page {
 
     /// Only its first so many blocks lie `inside` the array. The others are holes, whatever it says.
     pub fn decode(merged: &Merged, inside: u64) -> Rc<Self> {
-        let page = Self::of(|at| match merged.lost[4 * at / SECTOR_PAYLOAD] {
+        let page = Self::of(|at| match merged.lacks(4 * at / SECTOR_PAYLOAD) {
             _ if at as u64 >= inside => Entry::HOLE,
             true => Entry::UNKNOWN,
             false => {
                 Entry(u32::from_le_bytes(std::array::from_fn(|byte| merged.payload[4 * at + byte])))
             }
         });
-        if merged.lost.contains(&true) {
+        if !merged.is_whole() {
             page.source.set(if merged.unread { Source::Unread } else { Source::Destroyed });
         }
         page

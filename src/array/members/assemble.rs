@@ -395,9 +395,8 @@ fn trust_stale(
     Ok(())
 }
 
-/// Refuses to recover from a journal that has been put to another use, while a mirror that was as
-/// current is missing and may be whole.
-fn await_better_journal(record: &ArrayRecord, devices: &[Found]) -> Result<(), Error> {
+/// The journals that are in sync, or else those that left last.
+fn latest_journals(record: &ArrayRecord) -> impl Iterator<Item = &Device> {
     let served_until = |entry: &Device| match entry.standing {
         _ if !entry.is_journal() => None,
         Standing::InSync => Some(u64::MAX),
@@ -405,9 +404,14 @@ fn await_better_journal(record: &ArrayRecord, devices: &[Found]) -> Result<(), E
         _ => None,
     };
     let last = record.roster.iter().filter_map(served_until).max();
-    let holders = record.roster.iter().filter(|it| last.is_some() && served_until(it) == last);
+    record.roster.iter().filter(move |it| last.is_some() && served_until(it) == last)
+}
+
+/// Refuses to recover from a journal that has been put to another use, while a mirror that was as
+/// current is missing and may be whole.
+fn await_better_journal(record: &ArrayRecord, devices: &[Found]) -> Result<(), Error> {
     let found = |entry: &Device| devices.iter().find(|it| it.superblock.device == entry.id);
-    match holders.map(found).collect::<Vec<_>>()[..] {
+    match latest_journals(record).map(found).collect::<Vec<_>>()[..] {
         [Some(journal), None] | [None, Some(journal)] if journal.is_reused() => {
             Err(Error::Incomplete {
                 why: format!(
@@ -424,17 +428,11 @@ fn await_better_journal(record: &ArrayRecord, devices: &[Found]) -> Result<(), E
 /// Takes out the journal that left last, if it is here. The log has not moved since, so it still
 /// holds all that was acknowledged and not destaged.
 fn recall_journal(record: &ArrayRecord, devices: &mut Vec<Found>) -> Vec<Found> {
-    let left = |entry: &Device| match entry.standing {
-        Standing::Away { since, seen } if entry.is_journal() => Some((since, seen, entry.id)),
-        _ => None,
-    };
     // Of two that left in one generation, the first may have missed an unrecorded frame, but
     // nothing is acknowledged while a departure is unrecorded.
-    let journals: Vec<_> = record.roster.iter().filter_map(left).collect();
-    let last = journals.iter().map(|(since, ..)| *since).max();
     let left_last = |Found { superblock: found, .. }: &mut Found| {
-        journals.iter().any(|&(since, seen, id)| {
-            Some(since) == last && found.device == id && found.array.generation >= seen
+        latest_journals(record).filter(|it| it.id == found.device).any(|it| {
+            matches!(it.standing, Standing::Away { seen, .. } if found.array.generation >= seen)
         })
     };
     devices.extract_if(.., left_last).collect()

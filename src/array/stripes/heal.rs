@@ -91,6 +91,7 @@ impl Healer {
         let (mut solution, mut returned) = (column.solve(&raw), Fetched::default());
         // No checksum proves a block whose entry is unknown, so there whole readings compete.
         let mut most_confirmed = (0, Blocks::new());
+        let count_confirmed = |raw: &Blocks| column.confirmed(raw).map_or(0, |found| found.len());
         let attempt = async || {
             let access = |role: usize| column.place(role).access(BLOCK as u32);
             let reads = join_all(column.roles().map(|role| self.members.read(access(role)))).await;
@@ -116,7 +117,7 @@ impl Healer {
                 unreadable |= reads.iter().any(|it| returned.block(it.place()).is_none());
                 solution = column.solve(&column.filled(&raw, &returned));
             }
-            let confirmed = column.confirmed(&raw).map_or(0, |found| found.len());
+            let confirmed = count_confirmed(&raw);
             // A copy that could not be read may be the one that disagrees.
             if !unreadable && confirmed > most_confirmed.0 {
                 most_confirmed = (confirmed, raw.clone());
@@ -131,7 +132,7 @@ impl Healer {
             })
         };
         effort.spend(&self.members, attempt).await?;
-        if column.confirmed(&raw).map_or(0, |found| found.len()) < most_confirmed.0 {
+        if count_confirmed(&raw) < most_confirmed.0 {
             raw = most_confirmed.1;
             solution = column.solve(&raw);
         }

@@ -33,11 +33,16 @@ impl Engine {
 
     /// The same, once a load has been spreading evenly over `span` bytes.
     pub(super) fn warmed_by(mut self, span: u64) -> Self {
-        let needs = span.div_ceil(REGION).max(1) * BLOCK64;
+        let needs = table_memory(span.max(1));
         let share = self.setup.table_cache as f64 / needs as f64;
         self.table_needs = (share < 1.0).then_some(needs);
         self.warmed(share)
     }
+}
+
+/// What the table's pages for this much data take.
+fn table_memory(bytes: u64) -> u64 {
+    bytes.div_ceil(REGION) * BLOCK64
 }
 
 /// An array on such disks, taken to be full. It is bare without a `cache`.
@@ -99,7 +104,7 @@ pub fn running_array(
         shared: shared.into_iter().map(slots_of).collect(),
         ..Setup::default()
     };
-    let needs = status.allocated_bytes.div_ceil(REGION) * BLOCK64;
+    let needs = table_memory(status.allocated_bytes);
     let is_full = table.used_bytes >= table.capacity_bytes / 10 * 9 && needs > table.capacity_bytes;
     let table_on_journal = table.journal_covers_bytes >= status.size;
     (subject, Engine { cache, setup, table_on_journal, table_needs: is_full.then_some(needs) })
