@@ -148,6 +148,8 @@ fn what_a_start_shows_of_a_torn_write_stays_even_with_no_redundancy_and_no_check
             let mut faults = disk.faults();
             (faults.failing_flush, faults.shows_dropped) = (true, true);
         }
+        let (disk, offset) = rig.place(0, None);
+        disk.faults().weak.insert(offset, 1);
         let shown = rig.serve(&[], async |volume| read(volume, 0, MIB).await.unwrap());
         rig.power.lose_caches();
         assert!(rig.contents(&[], MIB) == shown, "{operations}");

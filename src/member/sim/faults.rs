@@ -18,6 +18,8 @@ pub struct Faults {
     pub weak: BTreeMap<u64, u32>,
     /// Blocks that give wrong bytes once, after so many good reads.
     pub garbled: BTreeMap<u64, u32>,
+    /// Blocks that give the same wrong bytes until this is cleared.
+    pub misread: BTreeSet<u64>,
     /// How long a read of an unreadable or weak block takes to fail.
     pub time_to_fail: Duration,
     /// Blocks that refuse writes. What comes before one in the same write is stored.
@@ -71,8 +73,9 @@ impl Faults {
 
     /// What a read gives for what is stored.
     pub(super) fn garble(&mut self, offset: u64, stored: Bytes) -> Bytes {
-        let mut hit = Vec::new();
-        for (block, good) in self.garbled.range_mut(offset..offset + stored.len() as u64) {
+        let range = offset..offset + stored.len() as u64;
+        let mut hit: Vec<u64> = self.misread.range(range.clone()).copied().collect();
+        for (block, good) in self.garbled.range_mut(range) {
             match good {
                 0 => hit.push(*block),
                 _ => *good -= 1,

@@ -36,7 +36,12 @@ impl Trial {
     }
 
     /// Some of the blocks that a disk holds, within a range of offsets.
-    fn some_blocks(&self, disk: &SimDisk, within: std::ops::Range<u64>, most: usize) -> Vec<u64> {
+    pub fn some_blocks(
+        &self,
+        disk: &SimDisk,
+        within: std::ops::Range<u64>,
+        most: usize,
+    ) -> Vec<u64> {
         let mut blocks = disk.allocated_blocks();
         blocks.retain(|block| within.contains(block));
         (0..most.min(blocks.len())).map(|_| self.pick(&blocks)).collect()

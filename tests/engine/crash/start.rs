@@ -1,6 +1,8 @@
 //! Faults that pass, and that strike while the array starts.
 
+use stripewise::base::{BLOCK, SECTOR};
 use stripewise::format::superblock::{SLOT_OFFSETS, SLOT_ROOM, Superblock};
+use stripewise::format::{HEAD, Role};
 
 use super::checks::newest_record;
 use super::clients::HOT;
@@ -101,6 +103,51 @@ impl Trial {
                 let newest = SLOT_OFFSETS.into_iter().max_by_key(generation);
                 disk.faults().weak.extend(newest.map(|at| (at, failures)));
             }
+        }
+    }
+
+    /// Sometimes has blocks anywhere else fail to read once or twice.
+    pub fn weaken_blocks(&self, this: &Boot, crash: Crash) {
+        // A disk may be expelled for it, and rot on another would then be one fault too many.
+        if !self.strikes(crash) || self.rotten.borrow().is_some() {
+            return;
+        }
+        self.count("passing read errors during a start");
+        let (most, failures) = (self.pick(&[3, 30, 300]), self.pick(&[1, 1, 2]));
+        for (index, disk) in self.rig.disks.borrow().iter().enumerate() {
+            let blocks = self.some_blocks(disk, HEAD..u64::MAX, most);
+            disk.faults().weak.extend(blocks.into_iter().map(|block| (block, failures)));
+            this.faulted.borrow_mut().insert(index);
+        }
+    }
+
+    /// Where neither checksums nor redundancy could show it, has the blocks that nobody was writing
+    /// read wrongly throughout the start. It has no reason to touch them.
+    pub fn misread_bystanders(&self) {
+        let record = newest_record(&self.rig.disks.borrow());
+        let (shape, history) = (record.shape, self.history.borrow());
+        if self.checksums || shape.geometry.tolerance() > 0 || record.reshape.is_some() {
+            return;
+        }
+        self.count("bystanders that read wrongly throughout a start");
+        let blocks = (0..history.len()).step_by(BLOCK / SECTOR);
+        for first in blocks.filter(|&it| (it..it + BLOCK / SECTOR).all(|it| history.is_at_rest(it)))
+        {
+            let stripe = shape.geometry.stripe_at(self.address(first));
+            let (role, at) = stripe.locate(self.address(first)).unwrap();
+            let place = stripe.places[role];
+            for device in record.roster.iter().filter(|it| it.role == Role::Member(place.slot)) {
+                let disk = self.rig.disk(self.index_of(&device.path));
+                disk.faults().misread.insert(shape.offset + place.offset + at);
+            }
+        }
+    }
+
+    pub fn end_bad_reads_of_start(&self) {
+        self.end_garbling();
+        for mut faults in self.rig.disks.borrow().iter().map(|disk| disk.faults()) {
+            faults.misread.clear();
+            faults.weak.retain(|&block, _| block < HEAD);
         }
     }
 

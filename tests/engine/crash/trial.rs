@@ -265,7 +265,9 @@ impl Trial {
             power.cut_after(self.below(250) as u64);
         }
         self.garble_start(crash);
+        self.misread_bystanders();
         self.weaken_superblocks(crash);
+        self.weaken_blocks(this, crash);
         self.fail_first_flushes(this, crash);
         let start = async {
             let (opened, glitch) =
@@ -280,7 +282,7 @@ impl Trial {
         };
         let Some(service) = service else { return false };
         power.cut_after(u64::MAX);
-        self.end_garbling();
+        self.end_bad_reads_of_start();
         self.check_start(&service, this, crash).await;
         self.spare_losses.set(service.array().status().tolerance);
         if last {
