@@ -110,16 +110,6 @@ impl Resync<'_> {
     ) -> Result<(Column<'a>, Blocks, Blocks), IoError> {
         let (Parts { members, checksums, .. }, healer) = (self.parts, self.parts.stripes.healer());
         let (claimed, checked) = (is_claimed(old, self.claims), members.record().checksums);
-        if !checked && !claimed && old.roles().len() == old.entries.len() {
-            // Nothing has to agree, so nothing is given up. What reads alike twice is written anew.
-            let (raw, again) = (old.raw(fetched), old.raw(&*again.await));
-            let steady = raw
-                .iter()
-                .zip(again)
-                .map(|(one, other)| other.filter(|it| one.as_ref() == Some(it)));
-            let data = old.solve(&steady.collect()).data;
-            return Ok((old.clone(), raw, data));
-        }
         // A member that has come back was there for any direct write over data, since a degraded
         // array takes none. It is as good as the others, unless it has missed later work.
         // What it holds of a write into holes counts only if it matches the record.

@@ -74,11 +74,9 @@ impl Stripes {
         if !is_allowed() {
             return Ok(None);
         }
-        // With no redundancy to tell a torn block from a rotted one, a mark would have recovery
-        // accept rot anywhere in the region. Flushing the record first names the exact blocks.
-        // Even with nothing to make agree, recovery must find what may lie in a cache alone.
-        let redundant = shape.geometry.tolerance() > 0;
-        let record_first = overwrites && !redundant && self.members.record().checksums;
+        // With no redundancy to tell a torn block from a rotted or misread one, a mark would have
+        // recovery accept either anywhere in the region. Flushing the record first names the blocks.
+        let record_first = overwrites && shape.geometry.tolerance() == 0;
 
         logs.settle_under(Work::Direct, &spans).await?;
         let observer = &|plan: &Plan| self.observe(plan, true);
