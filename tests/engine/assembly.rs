@@ -217,3 +217,30 @@ fn a_member_that_was_replaced_or_removed_is_never_served_as_current() {
         assert!(rig.contents(&[], MIB) == noise(1, MIB));
     }
 }
+
+#[test]
+fn an_expelled_mirror_is_not_served_alone_for_a_moment_of_errors_on_the_other() {
+    let rig = Rig::new(geometry(Level::Raid1, 2, 16));
+    rig.fill(MIB);
+    let data = noise(1, MIB);
+    rig.serve(&[1], async |volume| volume.write(0, data.clone(), true).await.unwrap());
+    rig.disk(0).faults().failing_reads = 40;
+    assert!(rig.contents(&[], MIB) == data);
+}
+
+#[test]
+fn a_member_that_is_away_is_wiped_only_by_force_and_replaces_itself_by_catching_up() {
+    let rig = Rig::new(raid5());
+    let data = rig.fill(MIB);
+    rig.serve(&[2], async |volume| {
+        let replace =
+            async |old| volume.array().replace(old, rig.disk(2).open(), Default::default()).await;
+        rig.rot(0, None);
+        let refusal = replace("disk0").await.unwrap_err().to_string();
+        assert!(refusal.contains("disk2 still holds"), "{refusal}");
+        volume.array().add_journal(rig.disk(2).open(), false).await.unwrap_err();
+        replace("disk2").await.unwrap();
+        finish_jobs(volume).await;
+        assert!(read(volume, 0, MIB).await.unwrap() == data);
+    });
+}

@@ -1,5 +1,7 @@
 //! Wrong bytes that a second reading would put right decide nothing.
 
+use std::time::Duration;
+
 use stripewise::array::CreateOptions;
 use stripewise::base::{BLOCK, BLOCK64, KIB, MIB};
 use stripewise::format::superblock::SLOT_OFFSETS;
@@ -210,4 +212,35 @@ fn a_reading_that_missed_a_dissenting_copy_confirms_nothing() {
             assert!(block.ok().is_none_or(|it| it == data), "{failures}");
         });
     }
+}
+
+#[test]
+fn recovery_writes_back_no_single_reading_that_no_checksum_proves() {
+    let rig = Rig::without_checksums(geometry(Level::Raid1, 2, 16));
+    let data = rig.fill(MIB);
+    boot(async { rig.open().await.write(0, data.slice(..256 << 10), false).await.unwrap() });
+    let (disk, offset) = rig.place(512 * KIB, None);
+    disk.faults().weak.insert(offset, 1);
+    disk.faults().garbled.insert(offset, 0);
+    rig.serve(&[], async |_| assert!(disk.faults().garbled.is_empty()));
+    assert!(rig.contents(&[], MIB) == data);
+}
+
+#[test]
+fn a_read_that_waited_behind_a_flush_that_dropped_the_cache_is_not_believed() {
+    let rig = Rig::without_checksums(raid5());
+    rig.fill(MIB);
+    rig.serve(&[], async |volume| {
+        let data = noise(1, 768 * KIB);
+        volume.write(0, data.clone(), false).await.unwrap();
+        let (disk, _) = rig.place(0, None);
+        disk.faults().failing_flush = true;
+        disk.faults().service_time = Duration::from_millis(20);
+        let late_read = async {
+            sleep_ms(5).await;
+            read(volume, 0, 768 * KIB).await.unwrap()
+        };
+        let (flushed, found) = tokio::join!(volume.flush(), late_read);
+        assert!(flushed.is_ok() && found == data);
+    });
 }

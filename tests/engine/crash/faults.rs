@@ -77,7 +77,7 @@ impl Trial {
         // Nothing can check the old Q that a small write builds on.
         let has_q =
             newest_record(&disks).geometries().any(|it| it.has_parity() && it.tolerance() > 1);
-        let bears = self.checksums && !has_q;
+        let bears = !has_q;
         for disk in disks.iter().filter(|_| bears && self.below(3) > 0) {
             let (blocks, good_reads) = (disk.allocated_blocks(), self.pick(good_reads));
             disk.faults().garbled = blocks.into_iter().map(|it| (it, good_reads)).collect();
@@ -179,7 +179,7 @@ impl Trial {
         sleep_ms(self.pick(&[1, 20, 300, 1200, 4000, 20_000])).await;
         let failed = service.array().status().state == State::Failed;
         self.count_by("outage beyond redundancy", failed.into());
-        if self.below(4) == 0 && self.garble_reads(&[0, 0, 1]) {
+        if self.below(4) == 0 && self.checksums && self.garble_reads(&[0, 0, 1]) {
             self.count("wrong reads that pass after an outage");
         }
         for &index in &hit {

@@ -117,6 +117,13 @@ impl Trial {
         command(array.fail(path)).await.expect("the array can do without it");
         self.count("command: fail");
         assert!(!serves(array, path));
+        let status = array.status();
+        let is_needed = status.job.is_none() && status.spares.is_empty();
+        if is_needed && self.rotten.borrow().is_none() && self.below(4) == 0 {
+            self.count("command: take a failed member for a journal");
+            let taken = command(array.add_journal(disk.open(), false)).await;
+            assert_eq!(taken, None, "it may hold what no other member can give");
+        }
         if self.below(2) == 0 {
             command(array.remove(path)).await.expect("it has failed");
             self.count("command: remove");

@@ -17,7 +17,7 @@ impl Trial {
         self.below(if crash.power_cut && HOT.step_by(8).any(may_be_torn) { 2 } else { 8 }) == 0
     }
 
-    /// Sometimes has one disk or all fail for a while, once the start has found them.
+    /// Sometimes has one disk or all fail for a while, before or after the start has found them.
     pub async fn glitch_during_start(&self, this: &Boot, crash: Crash) -> bool {
         // A disk may be expelled for it, and rot on another would then be one fault too many.
         if !self.strikes(crash) || self.rotten.borrow().is_some() {
@@ -28,7 +28,14 @@ impl Trial {
         if alone {
             disks = vec![self.pick(&disks)];
         }
-        // One that fails before that is not found, and so is lost in the crash.
+        if self.below(4) == 0 {
+            // No member may be left out for this, so none counts as faulted.
+            self.count("errors while a start looks for its members");
+            disks.iter().for_each(|disk| disk.faults().erring = true);
+            sleep_ms(self.pick(&[30, 500, 4000])).await;
+            disks.iter().for_each(|disk| disk.faults().erring = false);
+            return false;
+        }
         let flushes = || disks.iter().map(|disk| disk.traffic().flushes).sum::<u64>();
         let before = flushes();
         for _ in (0..5000).take_while(|_| flushes() == before) {
@@ -151,8 +158,14 @@ impl Trial {
         }
     }
 
+    /// Without checksums a start alone has to bear wrong reads, and only if it computes no parity.
     pub fn garble_start(&self, crash: Crash) {
-        if self.strikes(crash) && self.garble_reads(&[0, 0, 1, 2, 3, 4, 4]) {
+        let has_parity =
+            newest_record(&self.rig.disks.borrow()).geometries().any(|it| it.has_parity());
+        if self.strikes(crash)
+            && (self.checksums || !has_parity)
+            && self.garble_reads(&[0, 0, 1, 2, 3, 4, 4])
+        {
             self.count("wrong reads that pass during a start");
         }
     }

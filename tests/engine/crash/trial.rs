@@ -7,6 +7,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use fastrand::Rng;
+use futures_util::FutureExt;
 use futures_util::future::{join, join_all};
 use stripewise::array::{CreateOptions, Error, Settings};
 use stripewise::base::{BLOCK64, GIB, KIB, MIB, SECTOR};
@@ -270,8 +271,13 @@ impl Trial {
         self.weaken_blocks(this, crash);
         self.fail_first_flushes(this, crash);
         let start = async {
-            let (opened, glitch) =
-                join(self.open(this), self.glitch_during_start(this, crash)).await;
+            // A job would copy wrong bytes that no checksum shows.
+            let open = self.open(this).inspect(|_| {
+                if !self.checksums {
+                    self.end_garbling()
+                }
+            });
+            let (opened, glitch) = join(open, self.glitch_during_start(this, crash)).await;
             assert!(opened.is_ok() || glitch, "the start is refused: {:?}", opened.err());
             opened.ok()
         };
