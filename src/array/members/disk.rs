@@ -41,6 +41,8 @@ pub struct Disk {
     /// It has been taken out of service, and nobody need wait for it.
     pub dropped: Cell<bool>,
     pub lapse: RefCell<Option<Lapse>>,
+    /// How many it has had.
+    pub lapses: Counter,
     /// When its latest lapses began, apart from those of silence.
     pub stumbles: RefCell<Vec<Instant>>,
     pub flights: Rc<Flights>,
@@ -122,6 +124,7 @@ impl Disk {
             bad_superblock: Cell::default(),
             dropped: Cell::default(),
             lapse: RefCell::default(),
+            lapses: Counter::default(),
             stumbles: RefCell::default(),
             flights: Rc::default(),
             unflushed: RefCell::default(),

@@ -88,6 +88,7 @@ impl Members {
                 disk.relocations.read(&*member, access.offset.0, access.length as usize)
             };
             let (queued, started) = (disk.enqueue(access.end().0), Instant::now());
+            let (lapses, was_flushed) = (disk.lapses.get(), disk.unflushed.borrow().is_empty());
             disk.counts.reads.add(1);
             disk.counts.read_bytes.add(access.length.into());
             let give_up = || {
@@ -100,6 +101,8 @@ impl Members {
             disk.note_read_time(started);
             self.judge_speed(&disk);
             let error = match result {
+                // The device may have dropped its cache, and answered with what lay under it.
+                Ok(_) if !was_flushed && disk.lapses.get() != lapses => continue,
                 Ok(data) => return Ok(data),
                 Err(error) if error.kind() == ErrorKind::Interrupted => {
                     return Err(ReadError::Absent);

@@ -127,6 +127,7 @@ impl Members {
         }
         disk.lapse.borrow_mut().get_or_insert(Lapse { why, stage, improvements: 0 }).stage = stage;
         if before.is_none() {
+            disk.lapses.add(1);
             spawn_local(self.clone().keep_reviving(disk.clone()));
         }
         self.reassess();

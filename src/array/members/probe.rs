@@ -191,17 +191,25 @@ pub async fn probe(member: &Rc<dyn Member>) -> Result<Found, DecodeError> {
     probe_within(member, PATIENCE).await
 }
 
-/// Reads both slots. One that fails beside a valid one may be the newer, whose logs have since been
-/// overwritten, so it takes as much to give it up as any other block.
+/// Reads both slots. It takes as much to give one up as any other block: a member that is left out
+/// counts as lost in a crash, and the newer slot's logs may have overwritten the older's.
 async fn read_slots(member: &dyn Member, patience: Duration) -> Vec<Result<Vec<u8>, DecodeError>> {
-    let mut read = join_all(SLOT_OFFSETS.map(|offset| read_slot(member, offset, patience))).await;
+    let read_both = || join_all(SLOT_OFFSETS.map(|offset| read_slot(member, offset, patience)));
+    let is_valid =
+        |slot: &Result<Vec<u8>, _>| slot.as_ref().is_ok_and(|it| Superblock::decode(it).is_ok());
+    let may_pass = |since: Instant| since.elapsed() < LEAST_PERSISTENCE && member.verify().is_ok();
+    let (since, mut read) = (Instant::now(), read_both().await);
+    while !read.iter().any(is_valid)
+        && read.iter().any(|slot| matches!(slot, Err(DecodeError::Damaged(_))))
+        && may_pass(since)
+    {
+        read = read_both().await;
+    }
     let since = Instant::now();
     for (slot, offset) in SLOT_OFFSETS.into_iter().enumerate() {
-        let is_rival = read[1 - slot].as_ref().is_ok_and(|it| Superblock::decode(it).is_ok());
-        while is_rival
+        while is_valid(&read[1 - slot])
             && matches!(read[slot], Err(DecodeError::Damaged(_) | DecodeError::Silent))
-            && since.elapsed() < LEAST_PERSISTENCE
-            && member.verify().is_ok()
+            && may_pass(since)
         {
             read[slot] = read_slot(member, offset, patience).await;
         }

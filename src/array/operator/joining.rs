@@ -89,7 +89,8 @@ impl Operator {
         members.spare(&identity).map(|(_, member)| member)
     }
 
-    /// Copies a member to a new device or a spare. The old one serves until the copy ends.
+    /// Copies a member to a new device or a spare. The old one serves until the copy ends. One that
+    /// is away, and is given in place of itself, catches up.
     pub async fn replace(
         &self,
         old: &str,
@@ -111,6 +112,11 @@ impl Operator {
                 Ok(())
             }
         };
+        check_slot()?;
+        let found = probe(&new).await.ok();
+        if !options.force && found.is_some_and(|it| self.slot_kept_for(&it) == Some(role)) {
+            return self.add(new, false).await.map(drop);
+        }
         check_slot()?;
         let id = match self.parts.members.spare(&new.info().identity) {
             Some((id, _)) => {
@@ -174,6 +180,14 @@ impl Operator {
 
     pub(super) fn has_role_for(&self, found: &Found) -> bool {
         self.parts.members.is_kept_for(found) || self.parts.members.is_own_spare(found)
+    }
+
+    /// The role of a member that is away, and that may hold blocks which no other can give.
+    fn slot_kept_for(&self, found: &Found) -> Option<Role> {
+        let members = &self.parts.members;
+        let entry = members.record().device(found.superblock.device).cloned()?;
+        (entry.is_member() && members.is_kept_for(found) && !found.is_reused())
+            .then_some(entry.role)
     }
 
     /// Until the log has left a lost journal, recovery needs that device and its entry as they are.
@@ -277,6 +291,10 @@ impl Operator {
             None if has_diverged(&members.record(), &ours.superblock) => refuse(
                 format!("{path} {}", Objection::Diverged),
                 "pass --force to overwrite it, and lose what was written to it alone",
+            ),
+            None if self.slot_kept_for(&ours).is_some() => refuse(
+                format!("{path} still holds its share of the array, which a rebuild may need"),
+                "`stripewise add` it back, or pass --force to overwrite it",
             ),
             None => Ok(()),
         }

@@ -149,7 +149,10 @@ impl Resync<'_> {
         let sought = if undone && failed { &new } else { &column };
         let (mut earlier, mut readings) = (with_returned(&raw, returned), 1);
         let (mut reading, mut column, mut data) = loop {
-            let reading = healer.read(self.lock, sought, Effort::Utmost).await?;
+            let reading = match checked {
+                true => healer.read(self.lock, sought, Effort::Utmost).await?,
+                false => healer.read_steadily(self.lock, sought).await?.0,
+            };
             let (mut column, mut data) = reconciled(&reading.raw, &reading.returned);
             let is_unconfirmed = |&role: &usize| {
                 ![old.entries[role], new.entries[role]].contains(&column.entries[role])
