@@ -244,3 +244,17 @@ fn a_member_that_is_away_is_wiped_only_by_force_and_replaces_itself_by_catching_
         assert!(read(volume, 0, MIB).await.unwrap() == data);
     });
 }
+
+#[test]
+fn a_member_whose_rebuild_elsewhere_left_damage_is_wiped_only_by_force() {
+    let rig = Rig::new(raid5());
+    rig.fill(MIB);
+    rig.rot(0, None);
+    rig.serve(&[2], async |volume| {
+        volume.array().add(rig.new_disk().open(), false).await.unwrap();
+        finish_jobs(volume).await;
+        let refusal = volume.array().add(rig.disk(2).open(), false).await.unwrap_err().to_string();
+        assert!(refusal.contains("only good copy"), "{refusal}");
+        volume.array().add(rig.disk(2).open(), true).await.unwrap();
+    });
+}

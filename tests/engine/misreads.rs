@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use stripewise::array::CreateOptions;
 use stripewise::base::{BLOCK, BLOCK64, KIB, MIB};
+use stripewise::cache::{CacheMode, CacheSettings};
 use stripewise::format::superblock::SLOT_OFFSETS;
 use stripewise::raid::Level;
 
@@ -243,4 +244,43 @@ fn a_read_that_waited_behind_a_flush_that_dropped_the_cache_is_not_believed() {
         let (flushed, found) = tokio::join!(volume.flush(), late_read);
         assert!(flushed.is_ok() && found == data);
     });
+}
+
+#[test]
+fn old_bytes_from_under_a_lost_cache_cost_no_block_that_can_be_sent_again() {
+    for seed in 0..20 {
+        let rig = Rig::seeded(seed, geometry(Level::Raid5, 8, 16));
+        let mut data = rig.fill(MIB).to_vec();
+        let cache = CacheSettings { mode: CacheMode::WriteThrough, ..small_cache() };
+        boot(async {
+            let volume = rig.open_with(&[], cache).await;
+            for at in [0, 16 * KIB] {
+                data[at as usize..][..BLOCK].copy_from_slice(&noise(at + 1, BLOCK64));
+                volume.write(at, noise(at + 1, BLOCK64), false).await.unwrap();
+                for disk in rig.disks.borrow().iter().filter(|it| at == 0 && !it.is_flushed()) {
+                    disk.lose_cache();
+                    disk.faults().failing_flush = true;
+                }
+            }
+            volume.close().await.unwrap();
+        });
+        assert!(rig.contents(&[], MIB) == data, "{seed}");
+    }
+}
+
+#[test]
+fn without_checksums_one_wrong_reading_of_a_member_that_is_back_spoils_no_copy() {
+    let rig = Rig::without_checksums(geometry(Level::Raid1, 2, 16));
+    let data = rig.fill(8 * MIB);
+    let (disk, offset) = rig.place(6 * MIB, None);
+    boot(async {
+        let volume = rig.open().await;
+        volume.write(3 * MIB, data.slice(3 << 20..4 << 20), false).await.unwrap();
+        disk.faults().vanished = true;
+        volume.write(0, data.slice(..BLOCK), true).await.unwrap();
+    });
+    disk.faults().vanished = false;
+    disk.faults().garbled.insert(offset, 0);
+    rig.serve(&[], async |_| assert!(disk.faults().garbled.is_empty()));
+    assert!(rig.contents(&[], 8 * MIB) == data);
 }

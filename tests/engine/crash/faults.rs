@@ -13,6 +13,7 @@ use stripewise::format::superblock::SLOT_OFFSETS;
 use stripewise::format::{CHUNK, CHUNK_BLOCKS, HEAD};
 use stripewise::member::sim::{Faults, SimDisk};
 use stripewise::raid::Spread;
+use tokio::time::timeout;
 
 use super::OUTAGES;
 use super::checks::newest_record;
@@ -70,14 +71,16 @@ impl Trial {
         }
     }
 
+    /// Nothing can check the old Q that a small write builds on.
+    fn has_q(&self) -> bool {
+        let record = newest_record(&self.rig.disks.borrow());
+        record.geometries().any(|it| it.has_parity() && it.tolerance() > 1)
+    }
+
     /// Has devices give wrong bytes once for each block, after one of these numbers of good reads.
     /// Says whether the array is one that must bear it.
     pub fn garble_reads(&self, good_reads: &[u32]) -> bool {
-        let disks = self.rig.disks.borrow();
-        // Nothing can check the old Q that a small write builds on.
-        let has_q =
-            newest_record(&disks).geometries().any(|it| it.has_parity() && it.tolerance() > 1);
-        let bears = !has_q;
+        let (disks, bears) = (self.rig.disks.borrow(), !self.has_q());
         for disk in disks.iter().filter(|_| bears && self.below(3) > 0) {
             let (blocks, good_reads) = (disk.allocated_blocks(), self.pick(good_reads));
             disk.faults().garbled = blocks.into_iter().map(|it| (it, good_reads)).collect();
@@ -121,17 +124,22 @@ impl Trial {
         let mut hit = self.serving(&service.array().status());
         self.rng.borrow_mut().shuffle(&mut hit);
         hit.truncate(self.pick(&[1, 2, 2, 3, 99, 99]));
-        let (kind, stagger) = (self.below(OUTAGES.len()), self.pick(&[1, 1, 50, 2500]));
+        // The last kind gives old bytes for a while.
+        let kinds = OUTAGES.len() - usize::from(!self.checksums || self.has_q());
+        let (kind, stagger) = (self.below(kinds), self.pick(&[1, 1, 50, 2500]));
         self.count(OUTAGES[kind]);
         let set = |index: usize, on: bool| {
             let disk = self.rig.disk(index);
             match kind {
                 0 => disk.faults().erring = on,
                 1 => disk.faults().hung = on,
-                _ => disk.faults().vanished = on,
+                2 | 3 => disk.faults().vanished = on,
+                _ => disk.faults().failing_flush |= on,
             }
             if kind == 3 && on {
                 disk.disconnect();
+            }
+            if kind >= 3 && on {
                 disk.lose_cache();
                 this.cache_lost.set(true);
             }
@@ -152,6 +160,17 @@ impl Trial {
             sleep_ms(11_000).await;
             hit = self.serving(&service.array().status());
         }
+        let is_quiet = kind == 4 && this.cache.max_age.as_secs() < 1 && self.below(2) == 0;
+        let unit = self.roster(service).0.shape.geometry.stripe_unit() as usize / SECTOR;
+        if is_quiet {
+            // Otherwise some client's flush soon reports it.
+            self.count("lost cache between two batches to one column");
+            this.lull.set(true);
+            self.rig.power.cut_after(u64::MAX);
+            sleep_ms(1000).await;
+            self.write(service, this, 0, 8).await;
+            sleep_ms(300).await;
+        }
         self.count_by("outage that a cache hides from pings", masked.into());
         let mask = |below: u64| {
             if masked {
@@ -170,8 +189,12 @@ impl Trial {
             set(index, true);
             sleep_ms(self.below(stagger) as u64).await;
         }
+        if is_quiet {
+            let _ = timeout(Duration::from_secs(60), self.write(service, this, unit, 8)).await;
+            sleep_ms(300).await;
+        }
         if this.lull.get() {
-            let _ = tokio::time::timeout(Duration::ZERO, service.volume().drain()).await;
+            let _ = timeout(Duration::ZERO, service.volume().drain()).await;
             sleep_ms(20_000).await;
             this.lull.set(false);
             self.rig.power.cut_after(400 + self.below(400) as u64);
@@ -187,14 +210,17 @@ impl Trial {
             sleep_ms(self.below(stagger) as u64).await;
         }
         mask(0);
-        if kind == 3 && this.writes_directly() {
+        if kind == 4 || (kind == 3 && this.writes_directly()) {
             // Direct writes that were acknowledged may be gone, and then only a restart helps.
             let drain = service.request(Duration::from_secs(60), async |it| it.drain().await);
             if drain.await.is_err() {
+                assert!(this.writes_directly(), "logged writes can always be sent again");
                 self.count("restart after members lost direct writes");
                 self.rig.power.cut();
                 return std::future::pending().await;
             }
+            // A device that the drain did not flush had nothing to lose.
+            hit.iter().for_each(|&index| self.rig.disk(index).faults().failing_flush = false);
         }
         self.resumption(service, this).await;
     }
@@ -211,7 +237,7 @@ impl Trial {
         self.rig.unplugged.set(false);
         sleep_ms(2000).await;
         let write = self.write_durably(service, this, 0, 8);
-        let _ = tokio::time::timeout(Duration::from_secs(5), write).await;
+        let _ = timeout(Duration::from_secs(5), write).await;
         assert_eq!(service.array().status().state, State::Failed, "it goes by an old record");
         self.rig.power.cut();
         std::future::pending().await

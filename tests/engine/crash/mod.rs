@@ -21,11 +21,12 @@ use trial::Trial;
 type Tally = BTreeMap<&'static str, u64>;
 
 const CRASH: &str = "crash";
-const OUTAGES: [&str; 4] = [
+const OUTAGES: [&str; 5] = [
     "outage: errors",
     "outage: silence",
     "outage: disconnection",
     "outage: disconnection that loses the cache",
+    "outage: a lost cache that only the next flush reports",
 ];
 
 fn setting(name: &str) -> Option<u64> {
