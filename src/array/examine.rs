@@ -17,6 +17,9 @@ pub struct Examination {
     pub members: Vec<MemberReport>,
     /// Each device without a usable superblock, and what is wrong with it.
     pub unreadable: Vec<(String, String)>,
+    /// Whether some of those gave errors or no answer, and so could hold anything.
+    #[serde(skip)]
+    pub is_incomplete: bool,
     pub verdicts: Vec<Verdict>,
 }
 
@@ -135,6 +138,9 @@ pub async fn examine(members: &[Rc<dyn Member>]) -> Examination {
                 ..report(device, stale.iter().any(|it| it == device.path()))
             })
             .collect(),
+        is_incomplete: strangers
+            .iter()
+            .any(|(_, it)| matches!(it, DecodeError::Unreadable(_) | DecodeError::Silent)),
         unreadable: strangers.into_iter().map(|(path, error)| (path, explain(&error))).collect(),
         verdicts,
     }

@@ -19,7 +19,7 @@ use super::stop::Stop;
 use crate::member::{self, discover};
 
 const PERIOD: Duration = Duration::from_secs(3);
-/// A device of this array that it has not taken back is offered again after this many periods.
+/// A device that may be of this array, and has not been taken back, is offered again after this many periods.
 const OFFER_AGAIN: u64 = 5;
 
 pub async fn keep_looking(served: Rc<ServedArray>, stop: Stop) {
@@ -70,7 +70,7 @@ pub async fn keep_seeking(served: Rc<ServedArray>, stop: Stop) {
     }
 }
 
-/// Offers a device to the array. Says whether the array might want it, if it could be read.
+/// Offers a device to the array. Says whether the array might want it, if it could be opened.
 async fn offer(served: &ServedArray, name: &String) -> Option<bool> {
     let (info, report) = match look(name).await {
         Sight::Member(member, report) => (member.info().clone(), report),
@@ -82,6 +82,7 @@ async fn offer(served: &ServedArray, name: &String) -> Option<bool> {
             }
             return Some(false);
         }
+        Sight::Unread(_) => return Some(true),
         Sight::Unopened(_) => return None,
     };
     let array = served.array();

@@ -18,7 +18,7 @@ pub async fn survey(patterns: &[String]) -> (Examination, Vec<OpenError>) {
         match sight {
             Sight::Member(member, _) => members.push(member),
             Sight::Other | Sight::Unopened(OpenError::Missing { .. }) => {}
-            Sight::Unopened(error) => unread.push(error),
+            Sight::Unread(error) | Sight::Unopened(error) => unread.push(error),
         }
     }
     (array::examine(&members).await, unread)

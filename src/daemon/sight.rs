@@ -19,6 +19,8 @@ pub enum Sight {
     /// With a handle that keeps nobody out.
     Member(Rc<dyn Member>, Box<MemberReport>),
     Other,
+    /// It gives errors or no answer, which may pass.
+    Unread(OpenError),
     Unopened(OpenError),
 }
 
@@ -37,16 +39,27 @@ pub async fn look(name: &str) -> Sight {
     let options = OpenOptions { io: Io::Buffered, ..OpenOptions::inspect() };
     let silent = || OpenError::Io { path: name.into(), cause: std::io::ErrorKind::TimedOut.into() };
     match within(PATIENCE, member::open(name, &options)).await.unwrap_or_else(|| Err(silent())) {
-        Ok(member) => match report_of(&member).await {
-            Some(report) => Sight::Member(member, report.into()),
-            None => Sight::Other,
-        },
+        Ok(member) => read(name, member).await,
         Err(error) => Sight::Unopened(error),
+    }
+}
+
+async fn read(name: &str, member: Rc<dyn Member>) -> Sight {
+    let mut found = array::examine(std::slice::from_ref(&member)).await;
+    match found.members.pop().filter(|report| !report.from_end_copy) {
+        Some(report) => Sight::Member(member, report.into()),
+        None if found.is_incomplete => {
+            let cause = std::io::Error::other("it cannot be read");
+            Sight::Unread(OpenError::Io { path: name.into(), cause })
+        }
+        None => Sight::Other,
     }
 }
 
 /// What a device's superblock says.
 pub async fn report_of(member: &Rc<dyn Member>) -> Option<MemberReport> {
-    let report = array::examine(std::slice::from_ref(member)).await.members.pop();
-    report.filter(|report| !report.from_end_copy)
+    match read(&member.info().path, member.clone()).await {
+        Sight::Member(_, report) => Some(*report),
+        _ => None,
+    }
 }

@@ -79,6 +79,8 @@ pub enum DecodeError {
     TakenByMd,
     #[error("has a damaged superblock: it cannot be read: no answer")]
     Silent,
+    #[error("has a damaged superblock: it cannot be read: {0}")]
+    Unreadable(String),
     #[error("has a damaged superblock: {0}")]
     Damaged(String),
     #[error(

@@ -6,7 +6,7 @@ use std::process::Stdio;
 
 use rustix::process::Signal;
 
-use crate::rig::{Daemon, KIB, MIB, Scratch, Server, noise, wait_until};
+use crate::rig::{BINARY, Daemon, KIB, MIB, Scratch, Server, noise, wait_until};
 
 /// Serves the file `name` on a socket. Reads fail while `NAME.no-reads` exists, and so on.
 pub fn nbdkit(scratch: &Scratch, name: &str, more: &[&str]) -> Daemon {
@@ -178,4 +178,14 @@ fn when_most_members_vanish_io_fails_and_a_restart_brings_back_all_flushed_data(
     let server = scratch.serve(&members);
     server.connect().expect(0, &data);
     server.wait_for_state("healthy");
+}
+
+#[test]
+fn a_scan_tells_a_device_that_cannot_be_read_from_one_that_holds_no_array() {
+    let scratch = Scratch::new();
+    let (_, _remote) = (filled(&scratch), nbdkit(&scratch, "m1", &[]));
+    fs::write(scratch.path("m1.no-reads"), "").unwrap();
+    let output = scratch.tool(BINARY).args(["scan", &uri("m1")]).output().unwrap();
+    let warning = String::from_utf8_lossy(&output.stderr);
+    assert!(warning.contains("m1.sock") && warning.contains("cannot be read"), "{warning}");
 }

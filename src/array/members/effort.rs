@@ -51,6 +51,8 @@ impl Effort {
             match finding {
                 Finding::Whole => break,
                 Finding::Wrong if wrong >= READINGS => break,
+                // A device that has dropped its cache gives old bytes, and says so only when flushed.
+                Finding::Wrong if wrong == 1 && self == Self::Utmost => members.flush_all().await?,
                 Finding::Wrong => {}
                 Finding::Unreadable if attempts >= READINGS && rounds_left == 0 => break,
                 Finding::Unreadable => {

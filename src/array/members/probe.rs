@@ -106,7 +106,10 @@ pub async fn probe_ends(members: &[Rc<dyn Member>], (_, strangers): &Probed) -> 
     let is_headless = |member: &&Rc<dyn Member>| {
         strangers.iter().any(|(path, error)| {
             *path == member.info().path
-                && matches!(error, DecodeError::Absent | DecodeError::Damaged(_))
+                && matches!(
+                    error,
+                    DecodeError::Absent | DecodeError::Damaged(_) | DecodeError::Unreadable(_)
+                )
         })
     };
     let probe = async |member: &Rc<dyn Member>| {
@@ -159,7 +162,7 @@ async fn read_slot_once(
                     tokio::time::sleep(ATTEMPTS.1).await
                 }
                 Err(error) => {
-                    return Err(DecodeError::Damaged(format!("it cannot be read: {error}")));
+                    return Err(DecodeError::Unreadable(error.to_string()));
                 }
             }
         }
@@ -200,7 +203,7 @@ async fn read_slots(member: &dyn Member, patience: Duration) -> Vec<Result<Vec<u
     let may_pass = |since: Instant| since.elapsed() < LEAST_PERSISTENCE && member.verify().is_ok();
     let (since, mut read) = (Instant::now(), read_both().await);
     while !read.iter().any(is_valid)
-        && read.iter().any(|slot| matches!(slot, Err(DecodeError::Damaged(_))))
+        && read.iter().any(|slot| matches!(slot, Err(DecodeError::Unreadable(_))))
         && may_pass(since)
     {
         read = read_both().await;
@@ -208,7 +211,7 @@ async fn read_slots(member: &dyn Member, patience: Duration) -> Vec<Result<Vec<u
     let since = Instant::now();
     for (slot, offset) in SLOT_OFFSETS.into_iter().enumerate() {
         while is_valid(&read[1 - slot])
-            && matches!(read[slot], Err(DecodeError::Damaged(_) | DecodeError::Silent))
+            && matches!(read[slot], Err(DecodeError::Unreadable(_) | DecodeError::Silent))
             && may_pass(since)
         {
             read[slot] = read_slot(member, offset, patience).await;
@@ -260,6 +263,9 @@ async fn occupant(member: &Rc<dyn Member>) -> Option<String> {
         }
         Err(DecodeError::Newer { .. }) => Some("a member of a newer stripewise's array".into()),
         Err(DecodeError::Silent) => Some("something that does not answer".into()),
+        Err(DecodeError::Unreadable(why)) => {
+            Some(format!("what may be a stripewise member (it cannot be read: {why})"))
+        }
         Err(DecodeError::Damaged(why)) => Some(format!("what may be a stripewise member ({why})")),
         Err(DecodeError::Absent | DecodeError::TakenByMd) => {
             match patiently(signature::find(&**member)).await {

@@ -112,18 +112,21 @@ impl Operator {
                 Ok(())
             }
         };
-        check_slot()?;
-        let found = probe(&new).await.ok();
-        if !options.force && found.is_some_and(|it| self.slot_kept_for(&it) == Some(role)) {
-            return self.add(new, false).await.map(drop);
-        }
-        check_slot()?;
-        let id = match self.parts.members.spare(&new.info().identity) {
-            Some((id, _)) => {
+        let is_own = |found: &Found| !options.force && self.slot_kept_for(found) == Some(role);
+        let own = probe(&new).await.ok().filter(is_own);
+        let id = match (own, self.parts.members.spare(&new.info().identity)) {
+            (Some(own), _) => {
+                self.check_at_rest(&*new)?;
+                self.parts.members.readmit(from_ref(&own));
+                own.superblock.device
+            }
+            (None, Some((id, _))) => {
+                check_slot()?;
                 self.parts.members.change(Change::Assign(id, role));
                 id
             }
-            None => {
+            (None, None) => {
+                check_slot()?;
                 self.check_new_member(&new, options.force).await?;
                 wipe(&*new).await?;
                 check_slot()?;
@@ -279,6 +282,7 @@ impl Operator {
                 return refuse(why, "give a different disk");
             }
         }
+        let was_member = own_entry(&ours.superblock).is_some_and(Device::is_member);
         match twin {
             _ if force => Ok(()),
             Some(twin) => refuse(
@@ -295,6 +299,10 @@ impl Operator {
             None if self.slot_kept_for(&ours).is_some() => refuse(
                 format!("{path} still holds its share of the array, which a rebuild may need"),
                 "`stripewise add` it back, or pass --force to overwrite it",
+            ),
+            None if was_member && !members.record().damaged.is_empty() => refuse(
+                format!("{path} was a member, and may hold the only good copy of damaged blocks"),
+                "restore what `stripewise status` lists as damaged, or pass --force to overwrite it",
             ),
             None => Ok(()),
         }
