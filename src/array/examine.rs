@@ -138,9 +138,7 @@ pub async fn examine(members: &[Rc<dyn Member>]) -> Examination {
                 ..report(device, stale.iter().any(|it| it == device.path()))
             })
             .collect(),
-        is_incomplete: strangers
-            .iter()
-            .any(|(_, it)| matches!(it, DecodeError::Unreadable(_) | DecodeError::Silent)),
+        is_incomplete: strangers.iter().any(|(_, error)| error.may_pass()),
         unreadable: strangers.into_iter().map(|(path, error)| (path, explain(&error))).collect(),
         verdicts,
     }

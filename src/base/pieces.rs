@@ -7,7 +7,7 @@ use bytes::Bytes;
 use super::position::Position;
 
 /// Runs of bytes, sorted by address, that do not overlap.
-#[derive(Clone, PartialEq)]
+#[derive(Clone)]
 pub struct Pieces<P = u64>(Vec<(P, Bytes)>);
 
 impl<P> Default for Pieces<P> {

@@ -117,10 +117,10 @@ fn found_nothing(strangers: &[String], absent: Vec<(String, OpenError)>) -> Stri
 impl Found<'_> {
     /// A device that is broken or not there is absent. One that is named by mistake is refused.
     async fn look_for(&mut self, mut names: Vec<String>, config: &ArrayConfig) -> Result<()> {
-        if let Some(uuid) = config.uuid {
-            names = self.sift(uuid, names, config).await;
-        }
         let (mut members, mut absent) = (Vec::new(), Vec::new());
+        if let Some(uuid) = config.uuid {
+            (names, absent) = self.sift(uuid, names, config).await;
+        }
         for (name, opened) in
             names.iter().zip(open_members(&names, config, self.stopwatches).await?)
         {
@@ -146,11 +146,17 @@ impl Found<'_> {
     }
 
     /// Drops the names that lead to something else, and adds those of the array's other devices.
-    async fn sift(&mut self, uuid: Uuid, names: Vec<String>, config: &ArrayConfig) -> Vec<String> {
+    /// Those that cannot be read just now come apart.
+    async fn sift(
+        &mut self,
+        uuid: Uuid,
+        names: Vec<String>,
+        config: &ArrayConfig,
+    ) -> (Vec<String>, Vec<(String, OpenError)>) {
         let held = self.held();
         self.reports.retain(|report| held.contains(&report.path));
         let looked = [&held[..], &names].concat();
-        let (mut own, sights) = (Vec::new(), look_at(&names).await);
+        let (mut own, mut unread, sights) = (Vec::new(), Vec::new(), look_at(&names).await);
         for (name, sight) in names.into_iter().zip(sights) {
             match sight {
                 Sight::Member(_, report) if report.uuid != uuid => self
@@ -165,6 +171,7 @@ impl Found<'_> {
                 Sight::Other if !config.settings.force => {
                     self.strangers.push(format!("{name} holds no member of the array"))
                 }
+                Sight::Unread(cause) if !config.settings.force => unread.push((name, cause)),
                 Sight::Unopened(OpenError::NotADisk { what, .. }) => {
                     self.strangers.push(format!("{name} is {what}"))
                 }
@@ -186,7 +193,7 @@ impl Found<'_> {
         self.members.retain(|member| belongs(&member.info().path));
         own.retain(belongs);
         let held = self.held();
-        discover::distinct([held.clone(), own].concat()).split_off(held.len())
+        (discover::distinct([held.clone(), own].concat()).split_off(held.len()), unread)
     }
 
     fn held(&self) -> Vec<String> {

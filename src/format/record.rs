@@ -270,6 +270,12 @@ impl ArrayRecord {
         self.journal_blocks.is_some() && !self.roster.iter().any(serves)
     }
 
+    /// Whether a device that has left the array may hold the only good copy of damaged blocks.
+    pub fn may_miss(&self, former: &Device) -> bool {
+        let has_damage = !self.damaged.is_empty() || self.extras.damage_unlisted;
+        has_damage && former.is_member() && former.standing != Standing::Rebuilding
+    }
+
     /// Takes a device out of service. It stays on the roster if it could catch up later.
     pub fn send_away(&mut self, id: Uuid) {
         let away = Standing::Away { since: self.generation + 1, seen: self.floor };

@@ -90,6 +90,13 @@ pub enum DecodeError {
     Newer { version: u32, features: u64 },
 }
 
+impl DecodeError {
+    /// Whether nothing is known of what the slot holds.
+    pub fn may_pass(&self) -> bool {
+        matches!(self, Self::Unreadable(_) | Self::Silent)
+    }
+}
+
 impl Superblock {
     pub fn encode(&self) -> Bytes {
         let (mut body, extras) = (Vec::new(), &self.array.extras);

@@ -258,3 +258,22 @@ fn a_member_whose_rebuild_elsewhere_left_damage_is_wiped_only_by_force() {
         volume.array().add(rig.disk(2).open(), true).await.unwrap();
     });
 }
+
+#[test]
+fn no_start_makes_a_spare_of_a_former_member_while_there_is_damage() {
+    let rig = Rig::new(raid5());
+    rig.fill(MIB);
+    rig.rot(0, None);
+    rig.serve(&[2], async |volume| {
+        volume.array().set_job_rate(Some(1));
+        volume.write(4 * MIB, noise(2, 4 * MIB), true).await.unwrap();
+        volume.drain().await.unwrap();
+        volume.array().add(rig.disk(2).open(), false).await.unwrap();
+    });
+    rig.serve(&[2], async |volume| {
+        volume.array().add(rig.new_disk().open(), false).await.unwrap();
+        finish_jobs(volume).await;
+        assert!(!volume.status().array.damaged.is_empty());
+    });
+    rig.serve(&[], async |volume| assert!(volume.status().array.spares.is_empty()));
+}

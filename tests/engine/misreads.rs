@@ -6,6 +6,7 @@ use stripewise::array::CreateOptions;
 use stripewise::base::{BLOCK, BLOCK64, KIB, MIB};
 use stripewise::cache::{CacheMode, CacheSettings};
 use stripewise::format::superblock::SLOT_OFFSETS;
+use stripewise::member::sim::Faults;
 use stripewise::raid::Level;
 
 use crate::rig::*;
@@ -270,6 +271,19 @@ fn old_bytes_from_under_a_lost_cache_cost_no_block_that_can_be_sent_again() {
 
 #[test]
 fn without_checksums_one_wrong_reading_of_a_member_that_is_back_spoils_no_copy() {
+    recover_with_a_mirror_that_is_back(|back, _, offset| _ = back.garbled.insert(offset, 0));
+}
+
+#[test]
+fn without_checksums_a_member_that_is_back_is_tried_as_long_as_any() {
+    recover_with_a_mirror_that_is_back(|back, other, offset| {
+        back.weak.insert(offset, 12);
+        other.unreadable.insert(offset);
+    });
+}
+
+/// `strike` is given the faults of that mirror and of the other, and a bystander under a mark.
+fn recover_with_a_mirror_that_is_back(strike: impl Fn(&mut Faults, &mut Faults, u64)) {
     let rig = Rig::without_checksums(geometry(Level::Raid1, 2, 16));
     let data = rig.fill(8 * MIB);
     let (disk, offset) = rig.place(6 * MIB, None);
@@ -280,7 +294,7 @@ fn without_checksums_one_wrong_reading_of_a_member_that_is_back_spoils_no_copy()
         volume.write(0, data.slice(..BLOCK), true).await.unwrap();
     });
     disk.faults().vanished = false;
-    disk.faults().garbled.insert(offset, 0);
+    strike(&mut disk.faults(), &mut rig.place(6 * MIB, Some(1)).0.faults(), offset);
     rig.serve(&[], async |_| assert!(disk.faults().garbled.is_empty()));
     assert!(rig.contents(&[], 8 * MIB) == data);
 }

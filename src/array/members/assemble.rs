@@ -152,8 +152,9 @@ fn assemble_forcing(
     let (serving, returning, replaced) = Default::default();
     let mut assembly = Assembly { record, serving, returning, recalled, replaced, warnings };
     for device in devices {
-        let was_filling =
-            own_entry(&device.superblock).is_none_or(|it| it.role == Role::Spare || it.is_target());
+        let was_filling = own_entry(&device.superblock).is_none_or(|it| {
+            it.role == Role::Spare || (it.is_target() && !assembly.record.may_miss(it))
+        });
         match assembly.record.device_mut(device.superblock.device) {
             Some(entry) if !entry.is_away() => {
                 entry.set_path(device.path());

@@ -211,7 +211,7 @@ async fn read_slots(member: &dyn Member, patience: Duration) -> Vec<Result<Vec<u
     let since = Instant::now();
     for (slot, offset) in SLOT_OFFSETS.into_iter().enumerate() {
         while is_valid(&read[1 - slot])
-            && matches!(read[slot], Err(DecodeError::Unreadable(_) | DecodeError::Silent))
+            && read[slot].as_ref().is_err_and(DecodeError::may_pass)
             && may_pass(since)
         {
             read[slot] = read_slot(member, offset, patience).await;
@@ -245,7 +245,7 @@ async fn probe_within(member: &Rc<dyn Member>, patience: Duration) -> Result<Fou
             })
         }
         None => Err(errors()
-            .find(|error| **error != DecodeError::Absent)
+            .min_by_key(|error| (!error.may_pass(), **error == DecodeError::Absent))
             .cloned()
             .unwrap_or(DecodeError::Absent)),
     }

@@ -50,7 +50,7 @@ impl Keep<'_> {
 }
 
 /// What a set of reads brought back. A read that failed leaves a gap.
-#[derive(Default, PartialEq)]
+#[derive(Default)]
 pub struct Fetched(Pieces);
 
 fn key(place: Place<MemberOffset>) -> u64 {

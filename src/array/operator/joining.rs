@@ -114,6 +114,7 @@ impl Operator {
         };
         let is_own = |found: &Found| !options.force && self.slot_kept_for(found) == Some(role);
         let own = probe(&new).await.ok().filter(is_own);
+        let sets_size = own.is_none() || options.keep_size;
         let id = match (own, self.parts.members.spare(&new.info().identity)) {
             (Some(own), _) => {
                 self.check_at_rest(&*new)?;
@@ -133,7 +134,9 @@ impl Operator {
                 self.enrol(new, role, Standing::Rebuilding)?
             }
         };
-        self.parts.members.note(Progress::RebuildKeepsSize(options.keep_size));
+        if sets_size {
+            self.parts.members.note(Progress::RebuildKeepsSize(options.keep_size));
+        }
         self.announce_added(id, &path).await.map(drop)
     }
 
@@ -282,7 +285,7 @@ impl Operator {
                 return refuse(why, "give a different disk");
             }
         }
-        let was_member = own_entry(&ours.superblock).is_some_and(Device::is_member);
+        let is_missed = own_entry(&ours.superblock).is_some_and(|it| members.record().may_miss(it));
         match twin {
             _ if force => Ok(()),
             Some(twin) => refuse(
@@ -300,9 +303,9 @@ impl Operator {
                 format!("{path} still holds its share of the array, which a rebuild may need"),
                 "`stripewise add` it back, or pass --force to overwrite it",
             ),
-            None if was_member && !members.record().damaged.is_empty() => refuse(
+            None if is_missed => refuse(
                 format!("{path} was a member, and may hold the only good copy of damaged blocks"),
-                "restore what `stripewise status` lists as damaged, or pass --force to overwrite it",
+                "restore the damaged data and scrub, or pass --force to overwrite it",
             ),
             None => Ok(()),
         }

@@ -12,12 +12,12 @@ use crate::array::error::IoError;
 use crate::array::logs::Work;
 use crate::array::members::{Effort, Fetched, Writes};
 use crate::array::parts::{Mode, Parts};
-use crate::array::stripes::{Blocks, Cause, Column, Reading, Window, WriteLock, all_roles};
+use crate::array::stripes::{Blocks, Cause, Column, Window, WriteLock, all_roles};
 use crate::base::buffer::zeros;
-use crate::base::position::{Address, MemberOffset, Run};
+use crate::base::position::{Address, Run};
 use crate::base::{BLOCK, BLOCK64, MIB};
 use crate::format::page::{Entry, mark};
-use crate::raid::{Access, Spans, Stripe, overlapping};
+use crate::raid::{Spans, Stripe, overlapping};
 
 /// A block counts as torn once two readings in a row agree, within this many.
 const MOST_READINGS: u32 = 5;
@@ -54,7 +54,7 @@ impl Resync<'_> {
     }
 
     async fn mend(&self, window: Window, report: &mut Recovery) -> Result<(), IoError> {
-        let Parts { members, checksums, .. } = self.parts;
+        let Parts { members, checksums, stripes, .. } = self.parts;
         let wanted = |column: &Column| !column.is_empty() || is_claimed(column, self.claims);
         let entries = checksums.entries_to_change(window.addresses().runs()).await?;
         let reads = window.reads(&entries, all_roles, wanted);
@@ -65,7 +65,8 @@ impl Resync<'_> {
             let roles = all_roles(stripe).into_iter();
             roles.filter(|&role| !members.health().can_read(stripe.places[role].slot)).collect()
         };
-        let returned = self.fetch_returned(&window.reads(&entries, missing, wanted)).await;
+        let returned =
+            stripes.healer().fetch_returning(&window.reads(&entries, missing, wanted)).await;
         let (mut writes, olds) = (Writes::new(), window.columns(&entries).filter(wanted));
         let decide = async |old| {
             let decision = self.decide(&old, (&fetched, again.clone()), &returned).await?;
@@ -99,38 +100,6 @@ impl Resync<'_> {
         // The crash may have left new entries on one copy of a page only.
         checksums.rewrite(&entries);
         members.write(writes).await
-    }
-
-    /// What members that have come back hold. Without checksums, it has to read alike twice.
-    async fn fetch_returned(&self, reads: &[Access<MemberOffset>]) -> Fetched {
-        let members = &self.parts.members;
-        let mut earlier = members.fetch_returning(reads).await;
-        if members.record().checksums {
-            return earlier;
-        }
-        for _ in 1..MOST_READINGS {
-            let later = members.fetch_returning(reads).await;
-            if later == earlier {
-                return later;
-            }
-            earlier = later;
-        }
-        Fetched::default()
-    }
-
-    /// Makes every effort to read a column. Without checksums, it has to read alike twice.
-    async fn read_again(&self, column: &Column<'_>) -> Result<Reading, IoError> {
-        let healer = self.parts.stripes.healer();
-        if self.parts.members.record().checksums {
-            return healer.read(self.lock, column, Effort::Utmost).await;
-        }
-        let (reading, is_steady) = healer.read_steadily(self.lock, column).await?;
-        if !is_steady {
-            let address = column.address(0);
-            tracing::error!(%address, "a member gives other bytes at each reading: check its cable");
-            return Err(IoError::Io);
-        }
-        Ok(reading)
     }
 
     /// What a column's entries are from now on, what its members hold, and what its data is.
@@ -181,7 +150,7 @@ impl Resync<'_> {
         let sought = if undone && failed { &new } else { &column };
         let (mut earlier, mut readings) = (with_returned(&raw, returned), 1);
         let (mut reading, mut column, mut data) = loop {
-            let reading = self.read_again(sought).await?;
+            let reading = healer.read(self.lock, sought, Effort::Utmost).await?;
             let (mut column, mut data) = reconciled(&reading.raw, &reading.returned);
             let is_unconfirmed = |&role: &usize| {
                 ![old.entries[role], new.entries[role]].contains(&column.entries[role])

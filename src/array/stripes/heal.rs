@@ -9,14 +9,15 @@ use super::column::{Blocks, Column, Solution};
 use super::locks::ReadLock;
 use crate::array::checksums::{Checksums, Entries};
 use crate::array::error::IoError;
-use crate::array::members::{Effort, Fetched, Finding, Members, ReadError};
+use crate::array::members::{Effort, Fetched, Finding, Members, ReadError, alike_twice};
 use crate::base::BLOCK;
 use crate::base::buffer::zero_slice;
 use crate::base::counter::Counter;
-use crate::base::position::Address;
+use crate::base::position::{Address, MemberOffset};
 use crate::base::task::Uncancelled;
 use crate::base::tuning::READINGS;
 use crate::format::page::Entry;
+use crate::raid::{Access, Place};
 
 pub struct Healer {
     members: Rc<Members>,
@@ -92,22 +93,26 @@ impl Healer {
         // No checksum proves a block whose entry is unknown, so there whole readings compete.
         let mut most_confirmed = (0, Blocks::new());
         let count_confirmed = |raw: &Blocks| column.confirmed(raw).map_or(0, |found| found.len());
+        let checked = self.members.record().checksums;
+        let read_one = async |role: usize| {
+            let read = async || self.members.read(column.place(role).access(BLOCK as u32)).await;
+            if checked || effort == Effort::Brief { read().await } else { alike_twice(read).await }
+        };
         let attempt = async || {
             let access = |role: usize| column.place(role).access(BLOCK as u32);
-            let reads = join_all(column.roles().map(|role| self.members.read(access(role)))).await;
+            let reads = join_all(column.roles().map(&read_one)).await;
             let mut unreadable = reads.contains(&Err(ReadError::Unreadable));
             for (role, new) in reads.into_iter().enumerate() {
                 raw[role] = column.better(role, raw[role].take(), new.ok());
             }
             solution = column.solve(&raw);
-            if !solution.is_complete() && self.members.record().checksums {
-                // A member that is catching up may be out of date, but the checksums would show it.
+            if !solution.is_complete() && (checked || effort == Effort::Utmost) {
                 let lacks = |&role: &usize| {
                     raw[role].is_none() && self.members.is_catching_up(column.place(role).slot)
                 };
                 let lacking: Vec<usize> = column.roles().filter(lacks).collect();
                 let reads: Vec<_> = lacking.iter().copied().map(access).collect();
-                let fresh = self.members.fetch_returning(&reads).await;
+                let fresh = self.fetch_returning(&reads).await;
                 let best = |&role: &usize| {
                     let [old, new] =
                         [&returned, &fresh].map(|it| it.share(column.place(role), BLOCK));
@@ -115,7 +120,10 @@ impl Healer {
                 };
                 returned = lacking.iter().filter_map(best).collect();
                 unreadable |= reads.iter().any(|it| returned.block(it.place()).is_none());
-                solution = column.solve(&column.filled(&raw, &returned));
+                // A member that is catching up may be out of date, which only checksums would show.
+                if checked {
+                    solution = column.solve(&column.filled(&raw, &returned));
+                }
             }
             let confirmed = count_confirmed(&raw);
             // A copy that could not be read may be the one that disagrees.
@@ -137,6 +145,33 @@ impl Healer {
             solution = column.solve(&raw);
         }
         Ok(Reading { raw, solution, returned, effort })
+    }
+
+    /// What members that are catching up hold. Without checksums, each block has to read alike twice.
+    pub async fn fetch_returning(&self, reads: &[Access<MemberOffset>]) -> Fetched {
+        let first = self.members.fetch_returning(reads).await;
+        if self.members.record().checksums {
+            return first;
+        }
+        let second = self.members.fetch_returning(reads).await;
+        let confirm = async |place: Place<MemberOffset>| {
+            let read = async || {
+                let fetched = self.members.fetch_returning(&[place.access(BLOCK as u32)]).await;
+                fetched.share(place, BLOCK).ok_or(ReadError::Unreadable)
+            };
+            let mut agreed = first.share(place, BLOCK).filter(|it| second.block(place) == Some(it));
+            for _ in 0..READINGS {
+                if agreed.is_none() {
+                    agreed = alike_twice(&read).await.ok();
+                }
+            }
+            Some((place, agreed?))
+        };
+        let blocks = reads
+            .iter()
+            .filter(|it| self.members.is_catching_up(it.slot))
+            .flat_map(|it| (0..u64::from(it.length)).step_by(BLOCK).map(|at| it.place().plus(at)));
+        join_all(blocks.map(confirm)).await.into_iter().flatten().collect()
     }
 
     /// Reads a column until two readings in a row agree, for bytes that nothing else can vouch for.

@@ -28,7 +28,7 @@ use tokio::sync::{Mutex, broadcast};
 
 pub use self::column::{Blocks, Column, Solution};
 pub use self::draft::{NewBlock, Update, footprints};
-pub use self::heal::{Cause, Healer, Reading};
+pub use self::heal::{Cause, Healer};
 pub use self::locks::{ReadLock, WriteLock};
 use self::prepare::Preparer;
 pub use self::window::{Window, all_roles};
