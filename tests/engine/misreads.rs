@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use stripewise::array::CreateOptions;
-use stripewise::base::{BLOCK, BLOCK64, KIB, MIB};
+use stripewise::base::{BLOCK, BLOCK64, KIB, MIB, SECTOR};
 use stripewise::cache::{CacheMode, CacheSettings};
 use stripewise::format::superblock::SLOT_OFFSETS;
 use stripewise::member::sim::Faults;
@@ -297,4 +297,53 @@ fn recover_with_a_mirror_that_is_back(strike: impl Fn(&mut Faults, &mut Faults, 
     strike(&mut disk.faults(), &mut rig.place(6 * MIB, Some(1)).0.faults(), offset);
     rig.serve(&[], async |_| assert!(disk.faults().garbled.is_empty()));
     assert!(rig.contents(&[], 8 * MIB) == data);
+}
+
+#[test]
+fn without_checksums_a_block_that_fails_for_a_moment_is_not_rebuilt_from_torn_parity() {
+    at_every_cut(|operations| {
+        let rig = Rig::without_checksums(raid5());
+        let (old, new) = (rig.fill(MIB), noise(1, 384 * KIB));
+        let cut = rig.until_cut(async {
+            let volume = rig.open().await;
+            rig.power.cut_after(operations);
+            volume.write(0, new.clone(), false).await.unwrap();
+        });
+        rig.power.lose_caches();
+        let blocks = (0..32).map(|block| (rig.data_offset + block * BLOCK64, 4));
+        rig.disk(0).faults().weak.extend(blocks);
+        rig.serve(&[], async |_| ());
+        rig.disk(0).faults().weak.clear();
+        let found = rig.contents(&[], 384 * KIB);
+        let mut sectors = found.chunks(SECTOR).zip(old.chunks(SECTOR).zip(new.chunks(SECTOR)));
+        assert!(sectors.all(|(found, (old, new))| found == old || found == new), "{operations}");
+        cut
+    });
+}
+
+#[test]
+fn without_checksums_a_block_that_never_reads_twice_running_is_not_given_up() {
+    let rig = Rig::without_checksums(raid5());
+    let data = rig.fill(MIB);
+    let (disk, offset) = rig.place(0, None);
+    rig.serve(&[rig.geometry.stripe_at(0).places[1].slot.index()], async |volume| {
+        disk.faults().read_delay = Duration::from_millis(5);
+        disk.faults().weak.insert(offset, 3);
+        // Each good read of the block is followed by errors.
+        let relapse = async {
+            loop {
+                disk.faults().garbled.insert(offset, 9);
+                while disk.faults().garbled[&offset] == 9 {
+                    sleep_ms(1).await;
+                }
+                disk.faults().weak.insert(offset, 3);
+            }
+        };
+        volume.array().add(rig.new_disk().open(), false).await.unwrap();
+        tokio::select! {
+            () = finish_jobs(volume) => *disk.faults() = Faults::default(),
+            () = relapse => {}
+        }
+        assert!(read(volume, 0, MIB).await.unwrap() == data);
+    });
 }

@@ -191,3 +191,24 @@ fn recovery_gives_up_no_bystander_of_a_direct_write_where_nothing_has_to_agree()
     disk.faults().unreadable.clear();
     assert!(rig.contents(&[], MIB) == data);
 }
+
+#[test]
+fn a_block_that_was_listed_and_has_come_back_is_not_lost_to_a_torn_write() {
+    at_every_cut(|operations| {
+        let rig = Rig::seeded(operations, geometry(Level::Raid0, 2, 16));
+        rig.fill(MIB);
+        let (disk, offset) = rig.place(0, None);
+        disk.faults().unreadable.extend((0..16).map(|block| offset + block * BLOCK64));
+        rig.serve(&[], async |volume| assert_eq!(scrub(volume).await.2, 16));
+        disk.faults().unreadable.clear();
+        let cut = rig.until_cut(async {
+            let volume = rig.open().await;
+            read(&volume, 0, MIB).await.unwrap();
+            rig.power.cut_after(operations);
+            volume.write(0, noise(1, 128 * KIB), false).await.unwrap();
+        });
+        rig.power.lose_caches();
+        rig.serve(&[], async |volume| assert!(read(volume, 0, MIB).await.is_ok(), "{operations}"));
+        cut
+    });
+}

@@ -41,6 +41,11 @@ impl Checksums {
         self.map.any(range, mark::DAMAGED)
     }
 
+    /// Whether a start after a crash could find blocks listed that have been mended.
+    pub fn has_unrecorded_mends(&self) -> bool {
+        self.members.record().floor < self.mended_in.get()
+    }
+
     /// Notes that a block cannot be read.
     pub fn note_damage(&self, address: Address) {
         let first = self.members.record().damaged.is_empty();
@@ -59,6 +64,7 @@ impl Checksums {
     pub fn clear_damage(&self, range: Range<Address>) {
         if self.is_listed(&range) {
             self.edit_list(|damaged| damaged.remove(range.clone()));
+            self.mended_in.set(self.members.record().generation + 1);
             let bands = self.members.record().bands(from_ref(&range));
             bands.runs().iter().for_each(|run| self.review_marks(run));
         }

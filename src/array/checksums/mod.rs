@@ -14,7 +14,7 @@ mod pages;
 mod runs;
 mod store;
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::ops::Range;
 use std::rc::Rc;
 
@@ -54,6 +54,8 @@ pub struct Checksums {
     storing_map: Mutex<()>,
     /// Fires when a page is found to need writing.
     changed: Signal,
+    /// The first generation of the record that lists no damage which has since been mended.
+    mended_in: Cell<u64>,
     counts: Counts,
 }
 
@@ -104,6 +106,7 @@ impl Checksums {
             writes: Counter::default(),
             storing_map: Mutex::new(()),
             changed: Signal::default(),
+            mended_in: Cell::default(),
             counts: Counts::default(),
         });
         checksums.add_store(members.record().table, members.record().placement);

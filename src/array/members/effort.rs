@@ -6,11 +6,9 @@
 use std::rc::Rc;
 use std::time::Duration;
 
-use bytes::Bytes;
 use tokio::time::{Instant, sleep};
 
 use super::state::Members;
-use super::transfer::ReadError;
 use crate::array::error::IoError;
 use crate::base::tuning::READINGS;
 
@@ -70,19 +68,4 @@ impl Effort {
         }
         Ok(())
     }
-}
-
-/// Reads a block that no checksum can vouch for. One that never reads alike twice is unreadable.
-pub async fn alike_twice(
-    read: impl AsyncFn() -> Result<Bytes, ReadError>,
-) -> Result<Bytes, ReadError> {
-    let mut readings = Vec::new();
-    for _ in 0..2 * READINGS {
-        let block = read().await?;
-        if readings.contains(&block) {
-            return Ok(block);
-        }
-        readings.push(block);
-    }
-    Err(ReadError::Unreadable)
 }

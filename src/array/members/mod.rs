@@ -34,7 +34,7 @@ mod unflushed;
 
 pub use assemble::{Assembly, are_diverged, assemble, assemble_with_ends, has_diverged, own_entry};
 pub use change::{Change, Destination, Progress, larger_areas};
-pub use effort::{Effort, Finding, alike_twice};
+pub use effort::{Effort, Finding};
 pub use inherit::flush_inherited;
 pub use objection::Objection;
 pub use relocation::Relocations;

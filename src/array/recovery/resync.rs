@@ -10,9 +10,9 @@ use super::reconcile::{as_claimed, is_claimed, reconcile};
 use super::report::Recovery;
 use crate::array::error::IoError;
 use crate::array::logs::Work;
-use crate::array::members::{Effort, Fetched, Writes};
+use crate::array::members::{Fetched, Writes};
 use crate::array::parts::{Mode, Parts};
-use crate::array::stripes::{Blocks, Cause, Column, Window, WriteLock, all_roles};
+use crate::array::stripes::{Blocks, Cause, Column, Window, Witness, WriteLock, all_roles};
 use crate::base::buffer::zeros;
 use crate::base::position::{Address, Run};
 use crate::base::{BLOCK, BLOCK64, MIB};
@@ -54,7 +54,7 @@ impl Resync<'_> {
     }
 
     async fn mend(&self, window: Window, report: &mut Recovery) -> Result<(), IoError> {
-        let Parts { members, checksums, stripes, .. } = self.parts;
+        let Parts { members, checksums, .. } = self.parts;
         let wanted = |column: &Column| !column.is_empty() || is_claimed(column, self.claims);
         let entries = checksums.entries_to_change(window.addresses().runs()).await?;
         let reads = window.reads(&entries, all_roles, wanted);
@@ -65,8 +65,8 @@ impl Resync<'_> {
             let roles = all_roles(stripe).into_iter();
             roles.filter(|&role| !members.health().can_read(stripe.places[role].slot)).collect()
         };
-        let returned =
-            stripes.healer().fetch_returning(&window.reads(&entries, missing, wanted)).await;
+        let witness = Witness::new(members, !members.record().checksums);
+        let returned = witness.fetch_returning(&window.reads(&entries, missing, wanted)).await;
         let (mut writes, olds) = (Writes::new(), window.columns(&entries).filter(wanted));
         let decide = async |old| {
             let decision = self.decide(&old, (&fetched, again.clone()), &returned).await?;
@@ -137,11 +137,14 @@ impl Resync<'_> {
         let (raw, new) = (old.raw(fetched), as_claimed(old, self.claims));
         let (column, data) = reconciled(&raw, returned);
         // No write is undone, and no block taken for torn, for a fault that passes.
-        let has_returned = old.roles().any(|role| members.is_catching_up(old.place(role).slot));
+        let is_back = |&role: &usize| members.is_catching_up(old.place(role).slot);
+        let has_returned = old.roles().any(|role| is_back(&role));
+        let is_unread = |role| old.stores(role) && returned.block(old.place(role)).is_none();
         let undone = column.entries != new.entries;
         let unproven = undone || !checked;
         let failed = old.read_failed(&raw, members.health())
             || (undone && has_returned)
+            || (!checked && current && old.roles().filter(is_back).any(is_unread))
             || (unproven && old.raw(&*again.await) != raw);
         if data.iter().all(Option::is_some) && !failed {
             return Ok((column, raw, data));
@@ -150,7 +153,7 @@ impl Resync<'_> {
         let sought = if undone && failed { &new } else { &column };
         let (mut earlier, mut readings) = (with_returned(&raw, returned), 1);
         let (mut reading, mut column, mut data) = loop {
-            let reading = healer.read(self.lock, sought, Effort::Utmost).await?;
+            let reading = healer.read_torn(self.lock, sought).await?;
             let (mut column, mut data) = reconciled(&reading.raw, &reading.returned);
             let is_unconfirmed = |&role: &usize| {
                 ![old.entries[role], new.entries[role]].contains(&column.entries[role])

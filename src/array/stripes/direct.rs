@@ -64,7 +64,11 @@ impl Stripes {
         let [range] = spans.runs() else { return Ok(None) };
         let fits = |band: u64| range.start.is_multiple_of(band) && range.end.is_multiple_of(band);
         // Recovery would take damage under the write's mark for the write's own doing.
-        if !self.direct_band().is_some_and(fits) || checksums.may_be_damaged(range) {
+        // It would also take a torn block for damaged, if it found that listed.
+        if !self.direct_band().is_some_and(fits)
+            || checksums.may_be_damaged(range)
+            || checksums.has_unrecorded_mends()
+        {
             return Ok(None);
         }
         let shape = self.members.record().shape;

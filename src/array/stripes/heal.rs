@@ -7,17 +7,17 @@ use futures_util::future::join_all;
 
 use super::column::{Blocks, Column, Solution};
 use super::locks::ReadLock;
+use super::witness::Witness;
 use crate::array::checksums::{Checksums, Entries};
 use crate::array::error::IoError;
-use crate::array::members::{Effort, Fetched, Finding, Members, ReadError, alike_twice};
+use crate::array::members::{Effort, Fetched, Finding, Members, ReadError};
 use crate::base::BLOCK;
 use crate::base::buffer::zero_slice;
 use crate::base::counter::Counter;
-use crate::base::position::{Address, MemberOffset};
+use crate::base::position::Address;
 use crate::base::task::Uncancelled;
 use crate::base::tuning::READINGS;
 use crate::format::page::Entry;
-use crate::raid::{Access, Place};
 
 pub struct Healer {
     members: Rc<Members>,
@@ -87,6 +87,25 @@ impl Healer {
         column: &Column<'_>,
         effort: Effort,
     ) -> Result<Reading, IoError> {
+        self.gather(lock, column, effort, false).await
+    }
+
+    /// Makes every effort to read a column whose parity may not match its data.
+    pub async fn read_torn(
+        &self,
+        lock: &ReadLock,
+        column: &Column<'_>,
+    ) -> Result<Reading, IoError> {
+        self.gather(lock, column, Effort::Utmost, true).await
+    }
+
+    async fn gather(
+        &self,
+        lock: &ReadLock,
+        column: &Column<'_>,
+        effort: Effort,
+        may_be_torn: bool,
+    ) -> Result<Reading, IoError> {
         assert!(lock.guards(column), "a writer could be halfway through it");
         let mut raw: Blocks = column.roles().map(|_| None).collect();
         let (mut solution, mut returned) = (column.solve(&raw), Fetched::default());
@@ -94,25 +113,30 @@ impl Healer {
         let mut most_confirmed = (0, Blocks::new());
         let count_confirmed = |raw: &Blocks| column.confirmed(raw).map_or(0, |found| found.len());
         let checked = self.members.record().checksums;
-        let read_one = async |role: usize| {
-            let read = async || self.members.read(column.place(role).access(BLOCK as u32)).await;
-            if checked || effort == Effort::Brief { read().await } else { alike_twice(read).await }
+        let witness = Witness::new(&self.members, !checked && effort == Effort::Utmost);
+        // Nothing would show that what torn parity gives for a block is wrong.
+        let needs_all_data = may_be_torn && !checked && column.stripe.has_parity();
+        let lacks_data = |raw: &Blocks| {
+            let mut data = 0..column.entries.len();
+            needs_all_data && data.any(|role| column.stores(role) && raw[role].is_none())
         };
         let attempt = async || {
             let access = |role: usize| column.place(role).access(BLOCK as u32);
-            let reads = join_all(column.roles().map(&read_one)).await;
+            let reads = join_all(column.roles().map(|role| witness.read(column.place(role)))).await;
             let mut unreadable = reads.contains(&Err(ReadError::Unreadable));
             for (role, new) in reads.into_iter().enumerate() {
                 raw[role] = column.better(role, raw[role].take(), new.ok());
             }
             solution = column.solve(&raw);
-            if !solution.is_complete() && (checked || effort == Effort::Utmost) {
+            if (!solution.is_complete() || lacks_data(&raw))
+                && (checked || effort == Effort::Utmost)
+            {
                 let lacks = |&role: &usize| {
                     raw[role].is_none() && self.members.is_catching_up(column.place(role).slot)
                 };
                 let lacking: Vec<usize> = column.roles().filter(lacks).collect();
                 let reads: Vec<_> = lacking.iter().copied().map(access).collect();
-                let fresh = self.fetch_returning(&reads).await;
+                let fresh = witness.fetch_returning(&reads).await;
                 let best = |&role: &usize| {
                     let [old, new] =
                         [&returned, &fresh].map(|it| it.share(column.place(role), BLOCK));
@@ -131,6 +155,9 @@ impl Healer {
                 most_confirmed = (confirmed, raw.clone());
             }
             Ok(match solution.is_complete() {
+                true if unreadable && lacks_data(&column.filled(&raw, &returned)) => {
+                    Finding::Unreadable
+                }
                 true => Finding::Whole,
                 false if unreadable => Finding::Unreadable,
                 false if confirmed > 0 && confirmed == column.unknown_roles().len() => {
@@ -145,33 +172,6 @@ impl Healer {
             solution = column.solve(&raw);
         }
         Ok(Reading { raw, solution, returned, effort })
-    }
-
-    /// What members that are catching up hold. Without checksums, each block has to read alike twice.
-    pub async fn fetch_returning(&self, reads: &[Access<MemberOffset>]) -> Fetched {
-        let first = self.members.fetch_returning(reads).await;
-        if self.members.record().checksums {
-            return first;
-        }
-        let second = self.members.fetch_returning(reads).await;
-        let confirm = async |place: Place<MemberOffset>| {
-            let read = async || {
-                let fetched = self.members.fetch_returning(&[place.access(BLOCK as u32)]).await;
-                fetched.share(place, BLOCK).ok_or(ReadError::Unreadable)
-            };
-            let mut agreed = first.share(place, BLOCK).filter(|it| second.block(place) == Some(it));
-            for _ in 0..READINGS {
-                if agreed.is_none() {
-                    agreed = alike_twice(&read).await.ok();
-                }
-            }
-            Some((place, agreed?))
-        };
-        let blocks = reads
-            .iter()
-            .filter(|it| self.members.is_catching_up(it.slot))
-            .flat_map(|it| (0..u64::from(it.length)).step_by(BLOCK).map(|at| it.place().plus(at)));
-        join_all(blocks.map(confirm)).await.into_iter().flatten().collect()
     }
 
     /// Reads a column until two readings in a row agree, for bytes that nothing else can vouch for.

@@ -18,6 +18,7 @@ mod prepare;
 mod read;
 mod salvage;
 mod window;
+mod witness;
 
 use std::ops::Range;
 use std::rc::Rc;
@@ -32,6 +33,7 @@ pub use self::heal::{Cause, Healer};
 pub use self::locks::{ReadLock, WriteLock};
 use self::prepare::Preparer;
 pub use self::window::{Window, all_roles};
+pub use self::witness::Witness;
 use super::checksums::Checksums;
 use super::error::IoError;
 use super::logs::Logs;

@@ -12,9 +12,9 @@ use futures_util::future::{join, join_all};
 use stripewise::array::{CreateOptions, Error, Settings};
 use stripewise::base::{BLOCK64, GIB, KIB, MIB, SECTOR};
 use stripewise::cache::{CacheMode, CacheSettings, LargeWrites, Service, SyncMode};
-use stripewise::format::Standing;
 use stripewise::format::page::{REGION, REGIONS_PER_MAP_PAGE};
 use stripewise::format::superblock::{SLOT_OFFSETS, SLOT_ROOM, Superblock};
+use stripewise::format::{ArrayRecord, Standing};
 use stripewise::member::sim::{Faults, Power, SimDisk};
 
 use super::checks::newest_record;
@@ -261,6 +261,8 @@ impl Trial {
     /// One boot. Says whether it got as far as checking every sector.
     async fn life(&self, this: &Boot, crash: Crash, last: bool) -> bool {
         let power = &self.rig.power;
+        let ArrayRecord { shape, damaged, .. } = newest_record(&self.rig.disks.borrow());
+        tracing::info!(%shape.geometry, self.checksums, ?damaged, "start");
         self.choose_habits();
         if self.below(4) == 0 {
             power.cut_after(self.below(250) as u64);
