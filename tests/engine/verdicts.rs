@@ -206,9 +206,36 @@ fn a_block_that_was_listed_and_has_come_back_is_not_lost_to_a_torn_write() {
             read(&volume, 0, MIB).await.unwrap();
             rig.power.cut_after(operations);
             volume.write(0, noise(1, 128 * KIB), false).await.unwrap();
+            volume.drain().await.unwrap();
         });
         rig.power.lose_caches();
         rig.serve(&[], async |volume| assert!(read(volume, 0, MIB).await.is_ok(), "{operations}"));
         cut
     });
+}
+
+#[test]
+fn a_block_is_not_listed_on_disk_while_a_power_cut_could_tear_it() {
+    for seed in 0..4 {
+        at_every_cut(|operations| {
+            let rig = Rig::seeded(100 * seed + operations, geometry(Level::Raid0, 2, 16));
+            rig.fill(MIB);
+            let (disk, offset) = rig.place(0, None);
+            let cut = rig.until_cut(async {
+                let volume = rig.open().await;
+                volume.write(0, noise(1, 128 * KIB), false).await.unwrap();
+                disk.faults().weak.insert(offset, u32::MAX);
+                read(&volume, 0, BLOCK64).await.unwrap_err();
+                disk.faults().weak.clear();
+                rig.power.cut_after(operations);
+                volume.array().add(rig.new_disk().open(), false).await.unwrap();
+            });
+            rig.power.lose_caches();
+            assert!(
+                rig.serve(&[], async |volume| read(volume, 0, MIB).await.is_ok()),
+                "{operations}"
+            );
+            cut
+        });
+    }
 }

@@ -273,6 +273,10 @@ impl Members {
         let bearings =
             ([array.stripe_log, array.data_log], array.shape, array.reshape, array.clean);
         let is_end_due = self.at_ends.replace(Some(bearings)) != Some(bearings) || owed > 0;
+        if !array.damaged.is_empty() {
+            // Recovery gives up a listed block that it finds torn.
+            join_all(self.disks().into_iter().map(|disk| self.flush_disk(disk))).await;
+        }
         let write = async |disk: Rc<Disk>| {
             self.secure_superblock(&disk).await;
             let slot = match disk.bad_superblock.get() {

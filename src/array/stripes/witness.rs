@@ -1,7 +1,7 @@
 //! Where no checksum can vouch for a block, it counts once two readings of it agree.
 
 use std::cell::RefCell;
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use bytes::Bytes;
@@ -17,7 +17,7 @@ use crate::raid::{Access, Place};
 pub struct Witness<'a> {
     members: &'a Rc<Members>,
     is_doubtful: bool,
-    seen: RefCell<BTreeSet<(Place<MemberOffset>, Bytes)>>,
+    seen: RefCell<BTreeMap<Place<MemberOffset>, Vec<Bytes>>>,
 }
 
 impl<'a> Witness<'a> {
@@ -26,8 +26,19 @@ impl<'a> Witness<'a> {
         Self { members, is_doubtful, seen: RefCell::default() }
     }
 
+    /// Once two readings agree, those that differed count no more.
     fn believes(&self, place: Place<MemberOffset>, block: &Bytes) -> bool {
-        !self.is_doubtful || !self.seen.borrow_mut().insert((place, block.clone()))
+        if !self.is_doubtful {
+            return true;
+        }
+        let mut seen = self.seen.borrow_mut();
+        let readings = seen.entry(place).or_default();
+        let is_repeated = readings.contains(block);
+        if is_repeated {
+            readings.clear();
+        }
+        readings.push(block.clone());
+        is_repeated
     }
 
     /// A block that never reads alike twice is unreadable.
