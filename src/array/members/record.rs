@@ -273,10 +273,6 @@ impl Members {
         let bearings =
             ([array.stripe_log, array.data_log], array.shape, array.reshape, array.clean);
         let is_end_due = self.at_ends.replace(Some(bearings)) != Some(bearings) || owed > 0;
-        if !array.damaged.is_empty() {
-            // Recovery gives up a listed block that it finds torn.
-            join_all(self.disks().into_iter().map(|disk| self.flush_disk(disk))).await;
-        }
         let write = async |disk: Rc<Disk>| {
             self.secure_superblock(&disk).await;
             let slot = match disk.bad_superblock.get() {
@@ -298,9 +294,15 @@ impl Members {
         // Those who leave hear of it after those who stay, and before any write is acknowledged.
         let leaving = if owed == 1 { self.farewells.take() } else { Vec::new() };
         let is_back = |it: &Farewell| self.is_in_service(&it.disk.info().identity);
+        // A device that joins from now on is not in this record, and must not get it.
+        let disks = self.disks();
+        if !array.damaged.is_empty() {
+            // Recovery gives up a listed block that it finds torn.
+            join_all(disks.iter().map(|disk| self.flush_disk(disk.clone()))).await;
+        }
         let farewells =
             leaving.into_iter().filter(|it| !is_back(it)).map(|it| it.say(&self.ticker));
-        join(join_all(self.disks().into_iter().map(write)), join_all(farewells)).await;
+        join(join_all(disks.into_iter().map(write)), join_all(farewells)).await;
         if self.closed.get() {
             return;
         }
