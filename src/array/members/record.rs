@@ -299,6 +299,9 @@ impl Members {
         if !array.damaged.is_empty() {
             // Recovery gives up a listed block that it finds torn.
             join_all(disks.iter().map(|disk| self.flush_disk(disk.clone()))).await;
+            if self.closed.get() {
+                return;
+            }
         }
         let farewells =
             leaving.into_iter().filter(|it| !is_back(it)).map(|it| it.say(&self.ticker));
