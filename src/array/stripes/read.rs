@@ -25,6 +25,8 @@ use crate::raid::{Plan, Spans, plan_read};
 
 /// Checking this much takes longer than a look at the sockets.
 const LONG_READ: u64 = 512 * KIB;
+/// A read goes round slow members this often. Its own queue may be what makes each look slow in turn.
+const IMPATIENT_PLANS: u32 = 4;
 
 impl Stripes {
     /// Reads sorted ranges of whole blocks.
@@ -83,15 +85,20 @@ impl Stripes {
         }
         let wanted = Address::plain(stored.runs());
         let load = |slot| members.load(slot, MemberOffset(shape.offset));
+        let mut plans = 0;
         let (plan, fetched) = loop {
-            let health = members.health_for_reads();
+            plans += 1;
+            let impatient = plans <= IMPATIENT_PLANS;
+            let health_now =
+                || if impatient { members.health_for_reads() } else { members.health() };
+            let health = health_now();
             let plan = plan_read(&shape.geometry, &health, &wanted, &load)?;
             let reads = shape.locate_all(plan.reads());
-            let fetched = members.fetch_with(&reads, true).await;
+            let fetched = members.fetch_with(&reads, impatient).await;
             members.alive()?;
             // A member that has just failed, lapsed or proved slow means planning again.
             if reads.iter().all(|read| fetched.block(read.place()).is_some())
-                || members.health_for_reads() == health
+                || health_now() == health
             {
                 break (plan, fetched);
             }
