@@ -5,6 +5,7 @@
 
 mod checks;
 mod clients;
+mod damage;
 mod faults;
 mod history;
 mod no_journal;
