@@ -86,7 +86,10 @@ impl Trial {
     }
 
     pub fn end_garbling(&self) {
-        self.rig.disks.borrow().iter().for_each(|disk| disk.faults().garbled.clear());
+        for mut faults in self.rig.disks.borrow().iter().map(|disk| disk.faults()) {
+            faults.garbled.clear();
+            faults.misread.clear();
+        }
     }
 
     /// Whether the array has dealt with every disk that broke, and has none with rot. If not,

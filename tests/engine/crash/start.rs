@@ -153,7 +153,6 @@ impl Trial {
     pub fn end_bad_reads_of_start(&self) {
         self.end_garbling();
         for mut faults in self.rig.disks.borrow().iter().map(|disk| disk.faults()) {
-            faults.misread.clear();
             faults.weak.retain(|&block, _| block < HEAD);
         }
     }

@@ -276,7 +276,7 @@ impl Trial {
             // A job would copy wrong bytes that no checksum shows.
             let open = self.open(this).inspect(|_| {
                 if !self.checksums {
-                    self.end_garbling()
+                    self.end_garbling();
                 }
             });
             let (opened, glitch) = join(open, self.glitch_during_start(this, crash)).await;
